@@ -3,13 +3,13 @@
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from rtl.config import CoreConfig
+from rtl.core.config import CoreConfig
 from rtl.errors import GatewareError
-from rtl.registers import REGISTERS, Control, LockState, Status
+from rtl.host.registers import REGISTERS, Control, LockState, Status
 
 if TYPE_CHECKING:
-    from rtl.bitstream import Build, build_bitstream
-    from rtl.core import Core
+    from rtl.core.top import Core
+    from rtl.platforms.bitstream import Build, build_bitstream
     from rtl.verilog import to_verilog
 
 __all__ = [
@@ -18,7 +18,12 @@ __all__ = [
 ]  # fmt: skip
 
 # These need Amaranth, which the model and the host side should not have to wait for.
-_HOMES = {"Build": "bitstream", "build_bitstream": "bitstream", "Core": "core", "to_verilog": "verilog"}
+_HOMES = {
+    "Build": "platforms.bitstream",
+    "build_bitstream": "platforms.bitstream",
+    "Core": "core.top",
+    "to_verilog": "verilog",
+}
 
 
 def __getattr__(name: str) -> Any:

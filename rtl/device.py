@@ -5,11 +5,11 @@ from amaranth.build import Platform
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
-from rtl.config import CoreConfig
-from rtl.core import Core, loop_pins
+from rtl.core.config import CoreConfig
+from rtl.core.top import Core, loop_pins
 from rtl.errors import GatewareError
-from rtl.registers import BAUD
-from rtl.uart import Bridge
+from rtl.host.registers import BAUD
+from rtl.host.uart import Bridge
 
 LEAST_SYSTEM_HZ = 25 * BAUD  # rounding a bit to whole clocks then costs at most 2 %
 

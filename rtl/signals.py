@@ -5,23 +5,6 @@ share one reset line, and a second constant would break the carry chain at each 
 """
 
 from amaranth import Cat, Module, Signal, Value
-from amaranth.lib import wiring
-from amaranth.lib.wiring import In, Out
-
-from rtl.config import LIMB_BITS
-from rtl.registers import ADDRESS_BITS
-
-BUS = wiring.Signature(
-    {
-        "strobe": Out(1),
-        "write": Out(1),
-        "address": Out(ADDRESS_BITS),
-        "write_data": Out(LIMB_BITS),
-        "done": In(1),
-        "read_data": In(LIMB_BITS),
-    }
-)
-"""Raise `strobe` for one clock and hold the rest until `done`, in which clock `read_data` is valid."""
 
 
 def registered(m: Module, value: Value, name: str) -> Signal:

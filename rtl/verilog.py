@@ -6,12 +6,12 @@ from amaranth.back import verilog
 from amaranth.hdl import Fragment
 from amaranth.lib.wiring import In
 
-from rtl.config import CoreConfig
-from rtl.core import Core
+from rtl.core.config import CoreConfig
+from rtl.core.program import schedule
+from rtl.core.top import Core
 from rtl.device import Device
 from rtl.errors import GatewareError
-from rtl.program import schedule
-from rtl.registers import BAUD, BIT_MEANINGS, Control, Status, register_rows
+from rtl.host.registers import BAUD, BIT_MEANINGS, Control, Status, register_rows
 
 VERILOG_FORMAT_VERSION = 1
 
@@ -64,7 +64,7 @@ def to_verilog(config: CoreConfig, *, name: str = "pllbench", uart: bool = False
         "Registers: 16 bits each, wider values low half first",
         *(
             f"  {at:8} {access:11} {register:13} {meaning}"
-            for at, register, access, meaning in register_rows(config)
+            for at, register, access, meaning in register_rows(config.filter.coefficients)
         ),
     ]
     for flags in (Control, Status):

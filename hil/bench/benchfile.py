@@ -10,9 +10,8 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import Field, field_validator, model_validator
 
 from hil.bench.errors import BenchError
-from hil.fixed.settings import Hertz
-from hil.fixed.tables import Table, check_tables
-from hil.timing import TimingError, read_toml
+from hil.common.tables import Hertz, Table, check_tables
+from hil.common.toml import read_toml
 from instruments import GENERATORS, Counter, GeneratorLimits, InstrumentError, counter_class
 
 BENCH_FORMAT_VERSION = 1
@@ -179,10 +178,7 @@ class Bench:
 def load_bench(path: Path | str) -> Bench:
     """Read a bench file. If it names a counter class of the user's own, that code is run."""
     path = Path(path)
-    try:
-        tables = read_toml(path, what="bench file")
-    except TimingError as error:
-        raise BenchError(str(error)) from None
+    tables = read_toml(path, what="bench file", error=BenchError)
     return make_bench(tables, name=path.name, folder=path.parent)
 
 

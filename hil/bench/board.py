@@ -9,8 +9,9 @@ from typing import Self
 from hil.bench.errors import BenchError, undoing
 from hil.fixed import Design
 from instruments import RegisterLink
-from rtl.config import LIMB_BITS, LIMBS, MAX_SHIFT, SLIP_STEP, Coefficient, wrap
-from rtl.registers import MAP_VERSION, REGISTERS, Control, LockState, Status, control_bits
+from rtl.core.config import SLIP_STEP
+from rtl.host.registers import MAP_VERSION, REGISTERS, Control, LockState, Status
+from rtl.words import LIMB_BITS, LIMBS, MAX_SHIFT, Coefficient, wrap
 
 _LIMB_MASK = (1 << LIMB_BITS) - 1
 
@@ -156,7 +157,7 @@ class Board:
         self.close()
 
     def _require(self, bits: Control, table: str) -> None:
-        if bits & ~control_bits(self._hardware.config):
+        if bits & ~self._hardware.config.control_bits:
             raise BenchError(f"{self._design.name} is built without that. Add {table} to the design.")
 
     def _change(self, bits: Control, to: Control) -> None:

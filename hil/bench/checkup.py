@@ -11,13 +11,13 @@ from hil.bench.results import Check, holds
 from hil.bench.rig import open_rig
 from hil.bench.target import Target
 from hil.bench.virtual import reachable, stand_in
+from hil.common.units import with_unit
 from hil.fixed import Design
 from hil.timing import Verdict
-from hil.timing.units import with_unit
 from instruments import InstrumentError, RegisterLink
 from instruments.instrument import SIMULATED
-from rtl.config import LIMB_BITS
-from rtl.registers import REGISTERS, Control
+from rtl.host.registers import REGISTERS, Control
+from rtl.words import LIMB_BITS
 
 _EDGES = "edges on both inputs"
 

@@ -11,7 +11,7 @@ import numpy as np
 from hil.bench.access import guard_slots
 from hil.bench.board import Board
 from hil.bench.takes import COMPLETE, Segment, Take, take_of
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
 from hil.timing import CaptureWriter
 from instruments import Counter, InstrumentError
 

@@ -6,9 +6,9 @@ from pathlib import Path
 from typing import Any, ClassVar
 from xml.etree import ElementTree
 
+from hil.common.units import listed
 from hil.fixed import Design
 from hil.timing import MaskResult, Sourcing, Verdict
-from hil.timing.units import listed
 
 JUNIT_FORMAT_VERSION = 1
 NOT_LISTED = {"listed": False}

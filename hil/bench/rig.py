@@ -15,10 +15,10 @@ from hil.bench.folder import RunFolder
 from hil.bench.recorder import Recorder, blocks
 from hil.bench.takes import ASTRAY, Take, is_complete, load_take
 from hil.bench.target import Target
+from hil.common.units import with_unit
 from hil.timing import CaptureWriter
-from hil.timing.units import with_unit
 from instruments import Counter, Generator
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 _PARKED, _PARKING_SLACK = 0.35, 0.1  # of a start period
 

@@ -18,9 +18,9 @@ from hil.bench.rig import open_rig
 from hil.bench.takes import Take
 from hil.bench.target import Target
 from hil.bench.virtual import reachable
+from hil.common.units import counted
 from hil.fixed import Design
 from hil.timing import Verdict
-from hil.timing.units import counted
 
 _SET_UP_S = 5.0  # resetting the instruments
 

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 
 from hil.bench.errors import BenchError
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
 from hil.timing import Record, read_capture
 from hil.timing.record import unwrap
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 INPUT, OUTPUT = "input", "output"
 COMPLETE = {"complete": True}

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from hil.bench.benchfile import Bench
 from hil.bench.errors import BenchError
+from hil.common.arrays import Complexes, Floats
 from hil.fixed import Design, Hardware
-from hil.fixed.realised import Complexes, Floats
-from rtl.config import Monitor
+from rtl.core.config import Monitor
 
 HEADROOM = 0.4
 """The share of a hard limit that a stimulus may use. The oscillator's own offset needs some of the rest."""

@@ -15,8 +15,8 @@ from hil.bench.rates import usual_rate
 from hil.bench.rig import open_rig
 from hil.bench.target import Target
 from hil.bench.wiring import Core, Wiring
+from hil.common.units import PS_PER_S
 from hil.fixed import Design, Model, Source, make_design, preset_text
-from hil.fixed.model import PS_PER_S
 from instruments.emulators import (
     COUNTER_EMULATORS,
     GENERATOR_EMULATORS,

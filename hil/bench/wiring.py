@@ -7,9 +7,9 @@ from typing import Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats, Integers
+from hil.common.units import PS_PER_S
 from hil.fixed import Hardware
-from hil.fixed.model import PS_PER_S, Integers
-from hil.fixed.realised import Floats
 from instruments.emulators import NO_EDGE, Clock, GeneratorEmulator, Pace
 
 _EDGES_PER_RUN = 32_768

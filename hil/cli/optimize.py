@@ -99,7 +99,7 @@ def _count_cells(before: "Design", after: "Design") -> tuple[dict[str, int] | No
     from concurrent.futures import ThreadPoolExecutor
 
     from rtl import GatewareError
-    from rtl.bitstream import count_logic_cells
+    from rtl.platforms.bitstream import count_logic_cells
 
     note("Synthesising both designs to count their logic.")
     try:
@@ -111,7 +111,7 @@ def _count_cells(before: "Design", after: "Design") -> tuple[dict[str, int] | No
 
 
 def _summary(found: "Optimum", cells: dict[str, int] | None) -> str:
-    from hil.timing.units import with_unit
+    from hil.common.units import with_unit
 
     sizes = [
         (key, str(bits), str(getattr(found.after, key)), "") for key, bits in asdict(found.before).items()

@@ -49,9 +49,9 @@ def command(
     second_phase_s: float | None, seed: int, as_json: bool, **stimulus: Any,
 ) -> int:  # fmt: skip
     """Run the bit-accurate model from power-up."""
+    from hil.common.units import with_unit
     from hil.fixed import Stimulus, simulate
     from hil.timing import read_capture
-    from hil.timing.units import with_unit
 
     design, capture = open_design(design_path), None
     if capture_path:

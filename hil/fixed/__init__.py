@@ -5,13 +5,13 @@ from hil.fixed.budget.quantiser import Character
 from hil.fixed.budget.result import Budget, Contribution, Recommendation
 from hil.fixed.design import Design, load_design, make_design, preset_names, preset_text
 from hil.fixed.errors import DesignError
-from hil.fixed.model import Model, Trace
-from hil.fixed.realise import Hardware
-from hil.fixed.realised import RealisedLoop
-from hil.fixed.simulation import History, Simulation, simulate
-from hil.fixed.sources import Source
-from hil.fixed.stimulus import Stimulus
-from hil.fixed.sweeps import monte_carlo, sweep
+from hil.fixed.model.core import Model, Trace
+from hil.fixed.model.simulation import History, Simulation, simulate
+from hil.fixed.model.sources import Source
+from hil.fixed.model.stimulus import Stimulus
+from hil.fixed.model.sweeps import monte_carlo, sweep
+from hil.fixed.synthesis.hardware import Hardware
+from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.words.optimum import Optimum, Quality, optimize
 from hil.fixed.words.rewrite import write_words
 from hil.fixed.words.search import Words

@@ -8,15 +8,14 @@ from typing import Any
 
 import numpy as np
 
+from hil.common.tables import check_tables
+from hil.common.toml import read_toml
 from hil.fixed.errors import DesignError
-from hil.fixed.realise import Hardware, realise
-from hil.fixed.realised import RealisedLoop
-from hil.fixed.settings import Settings
-from hil.fixed.tables import check_tables
+from hil.fixed.schema import Settings
+from hil.fixed.synthesis.hardware import Hardware, realise
+from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.theory import Loop, LoopError
-from hil.timing.errors import TimingError
-from hil.timing.text import read_toml
-from rtl.config import CoreConfig
+from rtl.core.config import CoreConfig
 
 _PRESETS = resources.files("hil.fixed") / "presets"
 
@@ -66,10 +65,7 @@ class Design:
 def load_design(path: Path | str) -> Design:
     """Read a design file, and work out its hardware."""
     path = Path(path)
-    try:
-        tables = read_toml(path, what="design file")
-    except TimingError as error:
-        raise DesignError(str(error)) from None
+    tables = read_toml(path, what="design file", error=DesignError)
     return make_design(tables, name=path.name, folder=path.parent)
 
 

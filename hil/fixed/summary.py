@@ -3,11 +3,11 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from hil.common.units import with_unit
 from hil.fixed.design import Design
-from hil.fixed.realise import Hardware
+from hil.fixed.synthesis.hardware import Hardware
 from hil.theory import Figures
-from hil.timing.units import with_unit
-from rtl.config import MANTISSA_BITS, WORD_BITS
+from rtl.words import MANTISSA_BITS, WORD_BITS
 
 Table = tuple[list[str], list[list[str]]]
 

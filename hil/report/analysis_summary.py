@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from hil.common.units import with_unit
 from hil.timing import Analysis, LimitResult, Noise, Spectrum, Statistic
-from hil.timing.units import with_unit
 
 Band = tuple[float, float] | None
 Table = tuple[list[str], list[list[str]]]

@@ -4,11 +4,11 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.fixed import Budget, Character, Contribution
-from hil.fixed.realised import Floats
 from hil.report.page import Page
 from hil.report.style import BLACK, COLOURS, GREY, new_figure
-from hil.timing.units import with_unit
 
 _DEPTH_DB = 40  # a source that stays this far below the total is left to the table
 _POINTS_PER_DECADE = 25

@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 
 from hil.bench import TransferResult
 from hil.bench.equivalence import Verification
+from hil.common.units import prefixed, with_unit
 from hil.fixed import Simulation
 from hil.report.design import add_figures, add_words
 from hil.report.page import Page
 from hil.report.style import GREEN, new_figure
 from hil.report.transfer import add_transfer
-from hil.timing.units import prefixed, with_unit
 
 
 def lock_figure(simulation: Simulation) -> Figure:

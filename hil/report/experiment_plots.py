@@ -6,11 +6,11 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from hil.bench import HoldoverResult, StepResult, SwitchResult, ToleranceResult, WanderResult
+from hil.common.units import prefixed, with_unit
 from hil.report.style import BLACK, BLUE, COLOURS, GREEN, GREY, frequency_axis, new_figure
 from hil.report.timing_plots import draw_limit, peak_indices
 from hil.report.transfer import draw_points
 from hil.timing import Quantity
-from hil.timing.units import prefixed, with_unit
 
 
 def _legend(figure: Figure, axes: Axes, columns: int = 4) -> None:

@@ -9,10 +9,10 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from hil.common.arrays import Floats
+from hil.common.units import prefixed
 from hil.report.style import BLACK, COLOURS, GREY, new_figure
 from hil.timing import Limit, LimitResult, Quantity, Record, Spectrum, Statistic
-from hil.timing.record import Floats
-from hil.timing.units import prefixed
 
 _COLUMNS = 1200  # more than a plot has pixels across
 _MARKERS = "os^Dv<>"

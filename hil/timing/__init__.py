@@ -14,7 +14,6 @@ from hil.timing.reading.capture import read_capture
 from hil.timing.record import Record
 from hil.timing.spectra import Spectrum, spectrum, tdev_from_density
 from hil.timing.statistics import STATISTICS, Statistic, statistic
-from hil.timing.text import read_toml as read_toml  # for the project's other packages; not public
 from hil.timing.trends import accuracy, detrend, time_interval, time_interval_error, trend
 from hil.timing.writer import CaptureWriter, export_columns
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hil.common.units import counted, listed, with_unit
 from hil.timing.errors import TimingError
 from hil.timing.masks.judging import judge
 from hil.timing.masks.limits import Mask
@@ -13,7 +14,6 @@ from hil.timing.outliers import Outliers, find_outliers
 from hil.timing.record import Record, runs
 from hil.timing.statistics import Statistic, Taus, statistic
 from hil.timing.trends import Trend, trend
-from hil.timing.units import counted, listed, with_unit
 
 DEFAULT_STATISTICS = ("oadev", "mdev", "tdev", "mtie")
 

@@ -8,9 +8,10 @@ from typing import Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats
 from hil.timing.errors import TimingError, require_positive
 from hil.timing.noise import Noise, NoiseSource, unit_allan_variance, unit_density
-from hil.timing.record import Floats, Record
+from hil.timing.record import Record
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from hil.timing.record import Floats, Record
+from hil.common.arrays import Floats
+from hil.timing.record import Record
 from hil.timing.trends import fit_polynomial
 
 _FEWEST_POINTS = 30  # below this the lag-1 method is unreliable

@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
+from hil.common.units import with_unit
 from hil.timing.errors import TimingError, require_positive
 from hil.timing.record import Record, bridged, stretches
 from hil.timing.trends import fit_polynomial
-from hil.timing.units import with_unit
 
 
 def low_pass(record: Record, corner_hz: float = 10.0) -> Record:

@@ -8,8 +8,8 @@ which spares numba the test for a negative index and lets them use SIMD.
 
 import numpy as np
 
+from hil.common.arrays import Floats, Integers
 from hil.timing.compiled import compiled
-from hil.timing.record import Floats, Integers
 
 # Without this allowance, a miss every thousand readings would leave no TDEV beyond 333 intervals.
 LEAST_FILL = 0.8

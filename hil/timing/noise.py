@@ -9,7 +9,7 @@ from enum import IntEnum
 
 import numpy as np
 
-from hil.timing.record import Floats
+from hil.common.arrays import Floats
 
 
 class Noise(IntEnum):

@@ -4,9 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from hil.common.arrays import Floats, Integers
+from hil.common.units import counted
 from hil.timing.errors import require_positive
-from hil.timing.record import Floats, Integers, Record
-from hil.timing.units import counted
+from hil.timing.record import Record
 
 _LONGEST_BURST = 100  # readings; an excursion that lasts longer counts as two steps
 _FEWEST_READINGS = 10

@@ -7,9 +7,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.timing.errors import TimingError, require_positive
-from hil.timing.record import Floats, Record, bridged, stretches
-from hil.timing.units import with_unit
+from hil.timing.record import Record, bridged, stretches
 
 MIN_SPECTRUM_SAMPLES = 16
 _FIRST_BIN = 2  # lower bins lose part of their power to the removal of each segment's trend

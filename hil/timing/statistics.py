@@ -8,10 +8,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from hil.common.arrays import Floats, Integers
+from hil.common.units import listed
 from hil.timing.confidence import degrees_of_freedom, interval, noise_exponents, total_degrees_of_freedom
 from hil.timing.errors import TimingError, require_positive
-from hil.timing.record import Floats, Integers, Record, stretches
-from hil.timing.units import listed
+from hil.timing.record import Record, stretches
 
 Taus = str | Iterable[float]
 SPACINGS = ("octave", "decade", "all")

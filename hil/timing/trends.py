@@ -8,9 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.polynomial import Polynomial
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.timing.errors import TimingError, require_positive
-from hil.timing.record import Floats, Record
-from hil.timing.units import with_unit
+from hil.timing.record import Record
 
 _CHUNK = 1 << 16
 _DEGREES = {"offset": 0, "frequency": 1, "drift": 2}

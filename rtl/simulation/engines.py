@@ -17,9 +17,9 @@ import platformdirs
 from amaranth.back import rtlil
 from amaranth.sim import Simulator
 
-from rtl.bitstream import ICE40_SYNTHESIS
-from rtl.config import CoreConfig
+from rtl.core.config import CoreConfig
 from rtl.errors import GatewareError
+from rtl.platforms.bitstream import ICE40_SYNTHESIS
 from rtl.simulation.harness import Harness
 from rtl.simulation.recording import Recording
 from rtl.simulation.waves import Wave

@@ -5,10 +5,11 @@ from amaranth.build import Platform
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from rtl.config import LIMB_BITS, CoreConfig
-from rtl.core import Core
+from rtl.core.config import CoreConfig
+from rtl.core.top import Core
 from rtl.device import Device
-from rtl.registers import ADDRESS_BITS
+from rtl.host.registers import ADDRESS_BITS
+from rtl.words import LIMB_BITS
 
 INPUTS = data.StructLayout(
     {

@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
-from rtl.config import CoreConfig
+from rtl.core.config import CoreConfig
+from rtl.core.program import schedule
 from rtl.device import bit_cycles
-from rtl.program import schedule
+from rtl.host.uart import FRAME_BYTES, REPLY, REQUEST
 from rtl.simulation.harness import INPUTS, OUTPUTS
 from rtl.simulation.waves import Integers, Wave, bit
-from rtl.uart import FRAME_BYTES, REPLY, REQUEST
 
 Toggles = tuple[ArrayLike, ArrayLike]
 STROBE_LEAD_CYCLES = 2

@@ -2,8 +2,8 @@ import pytest
 
 from hil.bench import BenchError, Board, Mode, emulate
 from hil.bench.access import middle_interval_s, open_counter, start_counter
-from rtl.config import Coefficient
-from rtl.registers import Control, LockState, Status
+from rtl.host.registers import Control, LockState, Status
+from rtl.words import Coefficient
 
 
 @pytest.fixture

@@ -20,7 +20,7 @@ from hil.report.experiment import write_experiment_report
 from hil.timing import Verdict
 from instruments import GENERATORS
 from instruments.emulators import GeneratorQuirks
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 
 def failed(result):

@@ -11,7 +11,7 @@ from hil.bench import BenchError, Board, Holdover, Transfer, VirtualBench, captu
 from hil.timing import TimingError, Verdict, read_capture
 from instruments import InstrumentError
 from instruments.emulators import Fault, Pace
-from rtl.registers import REGISTERS, Control
+from rtl.host.registers import REGISTERS, Control
 
 FEW = Transfer(range_hz=(10, 100), points_per_decade=1)
 COUNT = 120_000  # three blocks

@@ -6,9 +6,9 @@ from pathlib import Path
 
 import pytest
 
-from hil.fixed.settings import Settings, SourceTable
+from hil.fixed.schema import Settings, SourceTable
 from rtl import Control, Status
-from rtl.registers import BIT_MEANINGS, register_rows
+from rtl.host.registers import BIT_MEANINGS, register_rows
 from rtl.verilog import PORT_MEANINGS
 
 PROJECT = Path(__file__).resolve().parents[2]
@@ -37,7 +37,7 @@ def test_the_commands_run(pllbench, tmp_path, monkeypatch, name):
 def test_the_register_and_port_tables_are_the_codes(preset):
     rows = [
         f"| {at} | `{name}` | {access} | {meaning} |"
-        for at, name, access, meaning in register_rows(preset("type2").config)
+        for at, name, access, meaning in register_rows(preset("type2").config.filter.coefficients)
     ]
     rows += [
         f"| {bit.bit_length() - 1} | `{bit.name}` | {BIT_MEANINGS[bit.name]} |" for bit in (*Control, *Status)

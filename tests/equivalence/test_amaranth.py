@@ -7,7 +7,7 @@ import pytest
 
 from hil.bench.equivalence import CompiledCore, verify
 from hil.fixed import DesignError, Model, make_design
-from hil.fixed.kernel import layout
+from hil.fixed.model.kernel import layout
 from rtl import REGISTERS
 
 

@@ -7,7 +7,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.fixed import DesignError, Stimulus, load_design, make_design, preset_names, preset_text, simulate
-from hil.fixed.settings import Settings
+from hil.fixed.schema import Settings
 
 CLOCK = {"system_hz": 48e6, "reference_hz": 8000}
 TYPE2 = {"kind": "type2", "bandwidth_hz": 10, "peaking_db": 0.1}

@@ -6,9 +6,10 @@ import pytest
 from hypothesis import example, given
 from hypothesis import strategies as st
 
-from hil.fixed import Model, specification
-from hil.fixed.kernel.arithmetic import multiply_add
-from rtl.config import Coefficient, wrap
+from hil.fixed import Model
+from hil.fixed.model import specification
+from hil.fixed.model.kernel.arithmetic import multiply_add
+from rtl.words import Coefficient, wrap
 
 words = st.integers(-(2**63), 2**63 - 1)
 compiled_multiply_add = numba.njit(lambda base, word, gain: multiply_add(base, word, gain))

@@ -8,15 +8,16 @@ from amaranth.sim import Simulator
 from hil.bench.equivalence.shorten import shorten
 from instruments.link import _frame
 from rtl import REGISTERS, Control, Core
-from rtl.config import Coefficient, Drive, Steering, wrap
-from rtl.dac import Dac
+from rtl.core.config import Drive, Steering
+from rtl.core.dac import Dac
 from rtl.device import Device, bit_cycles
-from rtl.multiplier import Multiplier
+from rtl.host.uart import REPLY, REQUEST
+from rtl.sequencer.multiplier import Multiplier
 from rtl.simulation.engines import open_engine
 from rtl.simulation.harness import INPUTS, OUTPUTS
 from rtl.simulation.host import Access, BusHost, UartHost, frame
 from rtl.simulation.waves import Wave, bit
-from rtl.uart import REPLY, REQUEST
+from rtl.words import Coefficient, wrap
 
 
 def simulate(block, bench):

@@ -9,8 +9,8 @@ import pytest
 
 from hil.fixed import preset_names
 from rtl import GatewareError, build_bitstream, to_verilog, tools
-from rtl.boards import Top, find_board
-from rtl.clocking import plan_clock
+from rtl.platforms.boards import Top, find_board
+from rtl.platforms.clocking import plan_clock
 
 SCRIPTS = Path(sysconfig.get_path("scripts"))
 

@@ -12,8 +12,8 @@ from hil.bench.equivalence.observed import GatewareSide, ModelSide, Streams
 from hil.bench.equivalence.scenario import Scenario
 from hil.bench.equivalence.shorten import shorten
 from hil.fixed import Design, DesignError, Hardware
-from rtl.config import SLIP_LIMIT, CoreConfig
-from rtl.registers import LockState, Status
+from rtl.core.config import SLIP_LIMIT, CoreConfig
+from rtl.host.registers import LockState, Status
 from rtl.simulation.engines import open_engine
 from rtl.simulation.host import BusHost, UartHost
 from rtl.simulation.waves import Integers

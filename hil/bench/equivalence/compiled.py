@@ -6,8 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.units import PS_PER_S
 from hil.fixed import DesignError, Hardware
-from hil.fixed.model import PS_PER_S, first_at_or_after
+from hil.fixed.model.core import first_at_or_after
 from rtl.simulation.engines import CompiledEngine
 from rtl.simulation.harness import OUTPUTS
 from rtl.simulation.host import Access, BusHost, Toggles, pulses

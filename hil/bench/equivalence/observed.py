@@ -6,15 +6,16 @@ from collections.abc import Iterator
 import numpy as np
 
 from hil.bench.equivalence.scenario import Scenario
+from hil.common.units import PS_PER_S
 from hil.fixed import Hardware, Model
-from hil.fixed.model import PS_PER_S
-from rtl.config import LIMB_BITS, LIMBS, OUTPUT_CYCLES
-from rtl.program import Program
-from rtl.registers import Status
+from rtl.core.config import OUTPUT_CYCLES
+from rtl.core.program import Program
+from rtl.host.registers import Status
 from rtl.simulation.engines import Engine
 from rtl.simulation.harness import OUTPUTS, watched_words
 from rtl.simulation.host import STROBE_LEAD_CYCLES, BusHost, UartHost, pulses
 from rtl.simulation.waves import Integers, Wave
+from rtl.words import LIMB_BITS, LIMBS
 
 Streams = dict[str, list[Integers]]
 """For each name, arrays of two rows: cycles and values."""

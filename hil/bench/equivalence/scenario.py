@@ -6,10 +6,11 @@ from collections.abc import Callable
 import numpy as np
 
 from hil.fixed import Hardware
-from rtl.config import LIMB_BITS, SLIP_LIMIT, Coefficient
-from rtl.registers import ADDRESS_BITS, REGISTERS, Control, control_bits, power_up_values
+from rtl.core.config import SLIP_LIMIT
+from rtl.host.registers import ADDRESS_BITS, REGISTERS, Control
 from rtl.simulation.host import Access, BusHost, UartHost
 from rtl.simulation.waves import Integers
+from rtl.words import LIMB_BITS, Coefficient
 
 
 class Scenario:
@@ -31,7 +32,7 @@ class Scenario:
             self._settling += (fast.dwell_updates << fast.gears) + fast.gears
         if holdover := config.holdover:
             self._settling += 2 << holdover.window_bits
-        self._control = power_up_values(config)["control"]
+        self._control = config.power_up_values["control"]
         self._edges: list[list[Integers]] = [[] for _ in range(config.inputs.count)]
         self._due = [self._random.uniform(20, 60) for _ in self._edges]
         self._offsets = [self._usual_offset * self._random.uniform(-1, 1)] * len(self._edges)
@@ -94,7 +95,7 @@ class Scenario:
 
     def _force_modes(self) -> None:
         for mode in (Control.FORCE_HOLDOVER, Control.FORCE_FREERUN, Control.FREEZE):
-            if mode & control_bits(self._config):
+            if mode & self._config.control_bits:
                 self._hold_control(mode, 2)
 
     def _rewrite_coefficients(self) -> None:

@@ -5,9 +5,9 @@ from dataclasses import replace
 from fractions import Fraction
 
 from hil.fixed import Hardware
-from rtl.config import CoreConfig, Inputs, Monitor
+from rtl.core.config import CoreConfig, Inputs, Monitor
+from rtl.core.program import schedule
 from rtl.device import LEAST_SYSTEM_HZ
-from rtl.program import schedule
 
 _LONGEST_RATIO = 12
 

@@ -15,7 +15,7 @@ from hil.bench.results import Result
 from hil.bench.rig import Rig
 from hil.bench.takes import Take
 from hil.bench.target import Target
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
 from hil.timing import Mask, MaskResult, Quantity, Record, judge, load_mask, low_pass
 from hil.timing.masks.verdicts import limits_for
 from instruments import GeneratorLimits

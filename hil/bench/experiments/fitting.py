@@ -7,9 +7,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from hil.bench.target import Target
-from hil.fixed.realised import Complexes, Floats
+from hil.common.arrays import Complexes, Floats
+from hil.common.units import with_unit
 from hil.theory import Loop, LoopError
-from hil.timing.units import with_unit
 
 _NUDGE = 1e-6
 _FARTHEST = 7.0  # in the logarithm of a factor

@@ -17,13 +17,13 @@ from hil.bench.results import NOT_LISTED, Check, Result, holds, within
 from hil.bench.rig import Rig
 from hil.bench.takes import ASTRAY, Take
 from hil.bench.target import Target
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.fixed import Stimulus
-from hil.fixed.features import phase_slope
-from hil.fixed.realised import Floats
+from hil.fixed.synthesis.supervision import phase_slope
 from hil.timing import Quantity, Verdict
 from hil.timing.record import bridged, unwrap
-from hil.timing.units import with_unit
-from rtl.registers import LockState, Status
+from rtl.host.registers import LockState, Status
 
 _BEFORE, _COMMAND, _AWAY, _RETURN, _RECOVERY = "before", "command", "holdover", "return", "recovery"
 _RUNS, _SIGMAS = 8, 5  # Student's t passes 5 once in a thousand times, with the spread of eight runs

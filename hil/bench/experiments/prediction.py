@@ -7,8 +7,8 @@ import numpy as np
 
 from hil.bench.takes import Segment, Take
 from hil.bench.target import Target
+from hil.common.arrays import Floats
 from hil.fixed import Simulation, Source, Stimulus, simulate
-from hil.fixed.realised import Floats
 
 _SEEDS = 1_000_000  # well away from any that a user gives the virtual bench
 

@@ -18,9 +18,9 @@ from hil.bench.results import Check, Result
 from hil.bench.rig import Rig
 from hil.bench.takes import ASTRAY, Take
 from hil.bench.target import HEADROOM, Target
+from hil.common.units import with_unit
 from hil.timing import Verdict
-from hil.timing.units import with_unit
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 # A swing in frequency changes the update rate, and so the gains, by as much. The larger is for a wide loop.
 _USUAL_SWING, _MOST_SWING = 1e-3, 5e-3

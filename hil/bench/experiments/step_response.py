@@ -12,7 +12,7 @@ from hil.bench.experiments.fitting import Fit, describe, least_squares, varied
 from hil.bench.results import NOT_LISTED, within
 from hil.bench.takes import ASTRAY, INPUT, Take
 from hil.bench.target import Target
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
 from hil.timing import Verdict
 
 BEFORE, COMMAND, AFTER = "before", "command", "after"

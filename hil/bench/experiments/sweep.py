@@ -15,8 +15,8 @@ from hil.bench.recorder import Recorder
 from hil.bench.rig import Rig
 from hil.bench.takes import INPUT, OUTPUT
 from hil.bench.target import HEADROOM, Target
-from hil.fixed.realised import Complexes, Floats
-from hil.timing.units import with_unit
+from hil.common.arrays import Complexes, Floats
+from hil.common.units import with_unit
 from instruments import GeneratorLimits, Modulation
 
 SPAN = 30

@@ -22,12 +22,12 @@ from hil.bench.results import NOT_LISTED, Check, Result, within
 from hil.bench.rig import Rig
 from hil.bench.takes import ASTRAY, Segment, Take
 from hil.bench.target import Target
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.fixed import Stimulus
-from hil.fixed.realised import Floats
 from hil.timing import MaskResult, Quantity, Verdict
 from hil.timing.record import bridged
-from hil.timing.units import with_unit
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 _BEFORE, _FAIL, _SECOND, _RETURN, _FIRST = "before", "failure", "second", "return", "first"
 _ROUNDS, _ADVANCE_DEG = 3, 100.0

@@ -28,9 +28,9 @@ from hil.bench.results import Result
 from hil.bench.rig import Rig
 from hil.bench.takes import ASTRAY, Take
 from hil.bench.target import Target
+from hil.common.units import listed, with_unit
 from hil.timing import Quantity, Verdict
-from hil.timing.units import listed, with_unit
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 _MOST_TRIALS = 14
 _READINGS = 200  # enough to land near a crest

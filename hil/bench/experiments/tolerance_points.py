@@ -9,9 +9,9 @@ from hil.bench.experiments.tones import COVERAGE, fit_pair
 from hil.bench.results import Check
 from hil.bench.takes import ASTRAY, OUTPUT, Take
 from hil.bench.target import Target
+from hil.common.units import with_unit
 from hil.timing import Mask, MaskResult, Quantity, Verdict, judge_tolerance
-from hil.timing.units import with_unit
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 BRACKET = 1.02  # the search ends when the least amplitude that fails is this near the greatest that does not
 _TOLERANCE = 0.025

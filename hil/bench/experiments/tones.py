@@ -8,7 +8,7 @@ import numpy as np
 
 from hil.bench.takes import INPUT, OUTPUT, Segment, Take
 from hil.bench.target import Target
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
 
 COVERAGE = 2.06
 """Student's t for 95 %, at the 24 degrees of freedom behind each estimate of noise."""

@@ -26,9 +26,9 @@ from hil.bench.results import Result
 from hil.bench.rig import Rig
 from hil.bench.takes import ASTRAY, OUTPUT, Take
 from hil.bench.target import Target
+from hil.common.units import with_unit
 from hil.timing import Quantity, judge_transfer
-from hil.timing.units import with_unit
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 _TOLERANCE_DB, _EXTERNAL_TOLERANCE_DB = 0.05, 0.25
 _AIM = 12  # the tolerance over the standard uncertainty that is planned for

@@ -12,9 +12,9 @@ from hil.bench.experiments.tones import COVERAGE, TonePair
 from hil.bench.results import Check, within
 from hil.bench.takes import ASTRAY, OUTPUT, Take
 from hil.bench.target import Target
+from hil.common.units import with_unit
 from hil.timing import Verdict
-from hil.timing.units import with_unit
-from rtl.registers import Status
+from rtl.host.registers import Status
 
 DB_PER_NEPER = 20 / math.log(10)
 FLOOR = 0.1

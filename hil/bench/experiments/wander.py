@@ -16,10 +16,10 @@ from hil.bench.results import NOT_LISTED, Check, Result, holds
 from hil.bench.rig import Rig
 from hil.bench.takes import ASTRAY, OUTPUT, Take
 from hil.bench.target import Target
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.timing import Quantity, Record, Verdict, detrend, statistic
-from hil.timing.units import with_unit
-from rtl.registers import LockState, Status
+from rtl.host.registers import LockState, Status
 
 _FILTER_HZ = 10.0  # that of the ITU-T recommendations
 _SLOWEST_HZ, _FASTEST_HZ = 100.0, 1000.0  # the faster, the less of the clock's own steps aliases into wander

@@ -6,13 +6,14 @@ from functools import cache
 
 import numpy as np
 
+from hil.common.arrays import Floats
 from hil.fixed.budget.grid import Grid
 from hil.fixed.budget.result import Recommendation
 from hil.fixed.budget.terms import DAC, OSCILLATOR, REFERENCE, STAMPS, TUNING, Term, tuning_path
 from hil.fixed.design import Design
-from hil.fixed.discretise import discretise
-from hil.fixed.realise import NARROWEST, WIDEST
-from hil.fixed.realised import Floats, RealisedLoop
+from hil.fixed.synthesis.discretise import discretise
+from hil.fixed.synthesis.hardware import NARROWEST, WIDEST
+from hil.fixed.synthesis.realised_loop import RealisedLoop
 
 _PER_DECADE, _HALVINGS = 4, 5  # which end within 1 % of the best bandwidth
 _ABOVE_BAND = 3  # a loop nearer than this to the band's low end would only push its noise out of sight

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from hil.fixed.realised import Floats
+from hil.common.arrays import Floats
 from hil.timing import Spectrum
 
 _BINS_PER_DECADE = 100

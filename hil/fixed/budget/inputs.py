@@ -6,12 +6,12 @@ from typing import Literal
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.fixed.budget.grid import Grid
 from hil.fixed.design import Design
-from hil.fixed.realised import Floats
-from hil.fixed.sources import Source
+from hil.fixed.model.sources import Source
 from hil.timing import Record, spectrum
-from hil.timing.units import with_unit
 
 
 @dataclass(frozen=True, eq=False)

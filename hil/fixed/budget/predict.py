@@ -5,6 +5,8 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.units import listed, with_unit
 from hil.fixed.budget.bandwidth import recommend
 from hil.fixed.budget.grid import Grid
 from hil.fixed.budget.inputs import read_input
@@ -13,10 +15,8 @@ from hil.fixed.budget.result import Budget, Contribution, Recommendation
 from hil.fixed.budget.terms import EDGES, STAMPS, Term, find_terms
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
-from hil.fixed.realise import Hardware
-from hil.fixed.realised import Floats
-from hil.timing.units import listed, with_unit
-from rtl.config import DetectorKind
+from hil.fixed.synthesis.hardware import Hardware
+from rtl.core.config import DetectorKind
 
 _LONGEST_S = 1e9
 _NEGLIGIBLE = 0.01  # of the total's jitter, and of its TDEV at every tau

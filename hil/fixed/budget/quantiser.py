@@ -11,8 +11,8 @@ from fractions import Fraction
 
 import numpy as np
 
+from hil.common.arrays import Floats
 from hil.fixed.budget.grid import Grid
-from hil.fixed.realised import Floats
 
 ENOUGH_DITHER = 0.45
 """In steps rms. The quantiser's mean gain, 1 ± 2 exp(-2 π² σ²), is then within 0.33 dB of one."""

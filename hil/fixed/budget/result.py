@@ -3,10 +3,10 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.fixed.budget.quantiser import Character
-from hil.fixed.realised import Floats
 from hil.timing import Spectrum
-from hil.timing.units import with_unit
 
 _LEAST_SHOWN_S = 1e-18
 

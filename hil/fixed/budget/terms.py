@@ -7,12 +7,13 @@ from fractions import Fraction
 
 import numpy as np
 
+from hil.common.arrays import Complexes, Floats
 from hil.fixed.budget.grid import Grid
 from hil.fixed.budget.inputs import Input
 from hil.fixed.budget.quantiser import Character, Error, fast_dither, random_variance, rounding, sawtooth
-from hil.fixed.realise import Hardware
-from hil.fixed.realised import Complexes, Floats, RealisedLoop
-from rtl.config import Coefficient
+from hil.fixed.synthesis.hardware import Hardware
+from hil.fixed.synthesis.realised_loop import RealisedLoop
+from rtl.words import Coefficient
 
 REFERENCE, OSCILLATOR, STAMPS, TUNING, DAC, EDGES = (
     "reference", "oscillator", "time stamps", "tuning word", "DAC", "output edges",

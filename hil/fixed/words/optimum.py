@@ -7,13 +7,13 @@ from functools import partial
 
 import numpy as np
 
+from hil.common.units import with_unit
 from hil.fixed.budget.predict import Predictor
 from hil.fixed.budget.terms import EDGES
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
 from hil.fixed.words.search import Words, added_jitter_s, free_run_error_ppm, narrowest, response_error_db
 from hil.fixed.words.trial import Trial, off_frequency
-from hil.timing.units import with_unit
 
 _USUAL_JITTER_GROWTH = 1.01
 _USUAL_RESPONSE_ERROR_DB = 0.005

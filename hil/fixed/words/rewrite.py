@@ -5,10 +5,10 @@ import tempfile
 from dataclasses import asdict
 from pathlib import Path
 
+from hil.common.toml import toml_text
 from hil.fixed.errors import DesignError
-from hil.fixed.settings import DESIGN_FORMAT_VERSION
+from hil.fixed.schema import DESIGN_FORMAT_VERSION
 from hil.fixed.words.search import Words
-from hil.timing.text import toml_text
 
 
 def write_words(words: Words, *, source: Path, out: Path, overwrite: bool = False) -> None:

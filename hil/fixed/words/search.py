@@ -11,7 +11,7 @@ from hil.fixed.budget.predict import Predictor
 from hil.fixed.budget.terms import DAC, EDGES, OSCILLATOR, REFERENCE, STAMPS
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
-from rtl.config import MANTISSA_BITS
+from rtl.words import MANTISSA_BITS
 
 _FIXED_SOURCES = (REFERENCE, OSCILLATOR, STAMPS, DAC, EDGES)
 

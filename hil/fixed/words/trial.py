@@ -8,13 +8,13 @@ import numpy as np
 
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
-from hil.fixed.simulation import simulate
-from hil.fixed.sources import Source
-from hil.fixed.stimulus import Stimulus
-from hil.fixed.sweeps import monte_carlo, sweep
+from hil.fixed.model.simulation import simulate
+from hil.fixed.model.sources import Source
+from hil.fixed.model.stimulus import Stimulus
+from hil.fixed.model.sweeps import monte_carlo, sweep
 from hil.fixed.words.search import Words
 from hil.timing import Record, spectrum
-from rtl.config import DetectorKind
+from rtl.core.config import DetectorKind
 
 MOST_UPDATES = 30_000_000  # in one run, whose output must fit in memory
 MOST_EDGES = 100_000_000  # the model takes each of the reference's, so they set how long a run takes

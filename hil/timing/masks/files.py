@@ -11,10 +11,10 @@ from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
+from hil.common.toml import read_toml
+from hil.common.units import FRACTIONS, HERTZ, SECONDS, unit_named
 from hil.timing.errors import TimingError
 from hil.timing.masks.limits import Limit, Mask, Piece, Quantity, Sourcing
-from hil.timing.text import read_toml
-from hil.timing.units import FRACTIONS, HERTZ, SECONDS, unit_named
 
 MASK_FORMAT_VERSION = 1
 _MOST_PIECES = 1000
@@ -63,7 +63,7 @@ def load_mask(name: str | Path, *, purpose: str | None = None) -> Mask:
                 f"{name!r} is neither a built-in mask nor a file. {hint}"
                 "`pllbench analyze --list-masks` names them all."
             )
-    table = read_toml(Path(name), what="mask file")
+    table = read_toml(Path(name), what="mask file", error=TimingError)
     try:
         return _mask(Path(name).stem, table)
     except TimingError as error:

@@ -5,13 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from hil.common.arrays import Floats, Integers
+from hil.common.units import counted, with_unit
 from hil.timing.errors import TimingError
 from hil.timing.masks.limits import SLACK, Limit, Mask, Quantity
 from hil.timing.masks.verdicts import LimitResult, MaskResult, Verdict, judge_points, limits_for
-from hil.timing.record import Floats, Integers, Record, stretches
+from hil.timing.record import Record, stretches
 from hil.timing.statistics import log_factors, statistic
 from hil.timing.trends import trend
-from hil.timing.units import counted, with_unit
 
 _TDEV_RECORD_PER_TAU = 12  # the standards' least record length
 _MOST_MISSING = 0.01  # of a record that is to pass

@@ -7,7 +7,7 @@ from enum import Enum
 import numpy as np
 from numpy.typing import ArrayLike
 
-from hil.timing.record import Floats
+from hil.common.arrays import Floats
 
 # A multiple of the sample interval that misses a corner only by rounding counts as on it.
 SLACK = 1e-9

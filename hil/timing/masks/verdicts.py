@@ -8,10 +8,10 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.timing.errors import TimingError
 from hil.timing.masks.limits import SLACK, Limit, Mask, Quantity
-from hil.timing.record import Floats
-from hil.timing.units import with_unit
 
 
 class Verdict(StrEnum):

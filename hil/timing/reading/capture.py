@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.units import FRACTIONS, SCALES, SECONDS, unit_named, with_unit
 from hil.timing.errors import TimingError, require_positive
 from hil.timing.reading import frequency
 from hil.timing.reading.logs import read_log, recognise_log
@@ -16,8 +18,7 @@ from hil.timing.reading.table import read_table
 from hil.timing.reading.ticc import is_ticc, read_ticc
 from hil.timing.reading.timebase import NOMINAL_TOLERANCE, nominal, place, typical_step
 from hil.timing.reading.wraps import unwrapped
-from hil.timing.record import Floats, Record
-from hil.timing.units import FRACTIONS, SCALES, SECONDS, unit_named, with_unit
+from hil.timing.record import Record
 
 _UNIT_NAMES = ", ".join([*SECONDS, "Hz", "kHz", "MHz", "GHz", *FRACTIONS])
 

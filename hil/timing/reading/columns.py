@@ -6,13 +6,13 @@ from itertools import pairwise
 
 import numpy as np
 
+from hil.common.text import decode
+from hil.common.units import listed
 from hil.timing.errors import TimingError
 from hil.timing.reading.dialect import Sample, field_type
 from hil.timing.reading.fields import numbers, plain_signs
 from hil.timing.reading.headings import Heading
 from hil.timing.reading.readings import Kind, Options, choose_source
-from hil.timing.text import decode
-from hil.timing.units import listed
 
 
 @dataclass(frozen=True)

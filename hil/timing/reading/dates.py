@@ -8,9 +8,9 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.units import DAY_S
 from hil.timing.reading.fields import UNREADABLE
-from hil.timing.record import Floats
-from hil.timing.units import DAY_S
 
 _ISO_UTC = re.compile(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?")
 _MOMENT = re.compile(

@@ -5,11 +5,11 @@ from collections import Counter
 from dataclasses import dataclass, replace
 from itertools import islice, pairwise
 
+from hil.common.text import decode
+from hil.common.units import unit_named
 from hil.timing.errors import TimingError
 from hil.timing.reading.dates import is_moment, respelt, spellings_in
 from hil.timing.reading.fields import UNREADABLE, number, plain_signs
-from hil.timing.text import decode
-from hil.timing.units import unit_named
 
 _HASH = rb"#(?!N/A|[A-Z/0]{3,5}[!?])"  # a spreadsheet's error, such as #VALUE!, is a missed reading
 COMMENT = re.compile(rb"\s*(?:" + _HASH + rb"|%|//|!|;\s*[A-Za-z;]*[A-Za-z] |;[A-Za-z])")

@@ -5,8 +5,8 @@ import re
 
 import numpy as np
 
+from hil.common.text import decode
 from hil.timing.reading.fields import UNREADABLE, digits, number, numbers
-from hil.timing.text import decode
 
 CUT_START = "The first line is the end of a cut line, and is dropped."
 _FEWEST_NEIGHBOURS = 3

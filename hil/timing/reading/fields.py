@@ -8,8 +8,8 @@ from decimal import Decimal, InvalidOperation
 
 import numpy as np
 
-from hil.timing.record import Floats
-from hil.timing.text import decode
+from hil.common.arrays import Floats
+from hil.common.text import decode
 
 UNREADABLE = math.inf
 NO_READING = 9.9e37  # SCPI's codes for "not a number" and for overflow start here

@@ -4,11 +4,12 @@ import math
 
 import numpy as np
 
+from hil.common.arrays import Floats
 from hil.timing.errors import TimingError
 from hil.timing.reading.readings import Readings
 from hil.timing.reading.source import MAX_READINGS
 from hil.timing.reading.timebase import NOMINAL_TOLERANCE, nominal
-from hil.timing.record import Floats, bridged, runs
+from hil.timing.record import bridged, runs
 
 # Telecom, Ethernet, GPS, serial-port, audio and video clocks, each standing for its octaves too. A rounder
 # number lies within a crystal's tolerance of many: 622.1 MHz is 32 ppm from 622.08 MHz.

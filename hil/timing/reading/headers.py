@@ -3,11 +3,11 @@
 import re
 from dataclasses import dataclass, field
 
+from hil.common.text import decode
+from hil.common.units import HERTZ, seconds_in, unit_named
 from hil.timing.errors import TimingError
 from hil.timing.reading.fields import number
 from hil.timing.reading.readings import Kind
-from hil.timing.text import decode
-from hil.timing.units import HERTZ, seconds_in, unit_named
 
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?(?:/\d+)?)"
 _AFTER_KEY = r"\b\s*(?:[(\[](\w+)[)\]])?[\s:=,;]*(?:is |of )?" + _NUMBER + r"\s*([^\W\d]*)"

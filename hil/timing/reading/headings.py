@@ -4,8 +4,8 @@ import re
 from dataclasses import dataclass
 from itertools import pairwise
 
+from hil.common.units import CYCLES, seconds_in, unit_named
 from hil.timing.reading.readings import Kind
-from hil.timing.units import CYCLES, seconds_in, unit_named
 
 _HEADINGS = (
     (r"(?:time )?interval|ti", Kind.INTERVAL),

@@ -9,14 +9,14 @@ from itertools import compress
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.text import decode
+from hil.common.units import DAY_S, counted
 from hil.timing.errors import TimingError
 from hil.timing.reading.dates import Calendar
 from hil.timing.reading.fields import joined, numbers, plain_signs
 from hil.timing.reading.readings import Kind, Options, Readings, choose_source
 from hil.timing.reading.source import Source
-from hil.timing.record import Floats
-from hil.timing.text import decode
-from hil.timing.units import DAY_S, counted
 
 _MOST_SERIES = 1000
 _LOCKED = {b"s2", b"s3"}

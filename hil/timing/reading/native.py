@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
+from hil.common.text import decode
+from hil.common.units import counted
 from hil.timing.errors import TimingError
 from hil.timing.reading.ends import cut_end
 from hil.timing.reading.fields import NO_READING, joined, number, numbers
 from hil.timing.reading.readings import Kind, Readings
 from hil.timing.reading.source import Source
-from hil.timing.text import decode
-from hil.timing.units import counted
 from hil.timing.writer import CAPTURE_FORMAT_VERSION, EXPORTED_ZERO, HEADER_END, SIGNATURE
 
 _ENTRY = re.compile(r'# (setting )?("(?:[^"\\]|\\.)*"|[\w.-]+) = (.*)')

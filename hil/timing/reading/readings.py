@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 from enum import Enum
 from typing import Any
 
+from hil.common.arrays import Floats
+from hil.common.units import listed
 from hil.timing.errors import TimingError
-from hil.timing.record import Floats
-from hil.timing.units import listed
 
 
 class Kind(Enum):

@@ -5,6 +5,9 @@ import re
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.text import decode
+from hil.common.units import FRACTIONS, HERTZ, SCALES, SECONDS, counted, unit_named
 from hil.timing.errors import TimingError
 from hil.timing.reading import ends
 from hil.timing.reading.columns import Columns
@@ -13,9 +16,6 @@ from hil.timing.reading.dialect import COMMENT, Sample, field_type
 from hil.timing.reading.fields import joined, numbers, split_numbers
 from hil.timing.reading.readings import Readings
 from hil.timing.reading.source import MAX_READINGS
-from hil.timing.record import Floats
-from hil.timing.text import decode
-from hil.timing.units import FRACTIONS, HERTZ, SCALES, SECONDS, counted, unit_named
 
 _DIGITS = frozenset(b"%d" % digit for digit in range(10))
 _SUMMARY = re.compile(rb"\s*(?:mean|average|avg|min|max|std|sigma|total|sum|count|n\s*[:=])", re.IGNORECASE)

@@ -12,8 +12,8 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
+from hil.common.text import wide_encoding
 from hil.timing.errors import TimingError
-from hil.timing.text import wide_encoding
 
 MAX_BYTES = 2 << 30
 MAX_READINGS = 50_000_000

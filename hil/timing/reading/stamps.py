@@ -5,11 +5,11 @@ from fractions import Fraction
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from hil.timing.errors import TimingError
 from hil.timing.reading.readings import Kind, Readings
 from hil.timing.reading.timebase import NOMINAL_TOLERANCE, Grid, nominal, place, typical_step
-from hil.timing.record import Floats
-from hil.timing.units import with_unit
 
 _CHUNK = 1 << 16
 

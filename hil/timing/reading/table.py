@@ -6,6 +6,9 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
+from hil.common.arrays import Floats
+from hil.common.text import decode
+from hil.common.units import CYCLES, DAY_S, SECONDS, seconds_in, unit_named
 from hil.timing.errors import TimingError
 from hil.timing.reading.columns import Columns, choose_columns
 from hil.timing.reading.dialect import Sample, sample_table
@@ -17,9 +20,6 @@ from hil.timing.reading.readings import Kind, Options, Readings
 from hil.timing.reading.rows import Rows
 from hil.timing.reading.source import Source
 from hil.timing.reading.timebase import typical_step
-from hil.timing.record import Floats
-from hil.timing.text import decode
-from hil.timing.units import CYCLES, DAY_S, SECONDS, seconds_in, unit_named
 
 # Steps this long could be fractions of a second or of a day. These are the ones at which people log.
 _SLOW_INTERVALS_S = (

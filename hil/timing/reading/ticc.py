@@ -4,6 +4,7 @@ import re
 
 import numpy as np
 
+from hil.common.arrays import Floats
 from hil.timing.errors import TimingError
 from hil.timing.reading import ends
 from hil.timing.reading.fields import joined, plain_signs, split_numbers
@@ -11,7 +12,7 @@ from hil.timing.reading.readings import Kind, Options, Readings, choose_source
 from hil.timing.reading.source import Source
 from hil.timing.reading.stamps import carry_wraps, edge_grid
 from hil.timing.reading.timebase import typical_step
-from hil.timing.record import Floats, unwrap
+from hil.timing.record import unwrap
 
 # The last number on the line, which is also right for debug mode.
 _TICC_LINE = re.compile(rb"(?m)(?:^|[ \t])(-?\d+(?:\.\d*)?)[ \t]+ch(\w)[ \t]*$")

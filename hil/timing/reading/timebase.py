@@ -5,10 +5,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hil.common.arrays import Floats, Integers
+from hil.common.units import counted, listed, with_unit
 from hil.timing.errors import TimingError
 from hil.timing.reading.source import MAX_READINGS
-from hil.timing.record import Floats, Integers
-from hil.timing.units import counted, listed, with_unit
 
 NOMINAL_TOLERANCE = 1.2e-4  # a plain crystal is within 100 ppm
 _UNEVEN = 0.25  # of an interval

@@ -4,8 +4,9 @@ import math
 
 import numpy as np
 
-from hil.timing.record import Floats, unwrap
-from hil.timing.units import with_unit
+from hil.common.arrays import Floats
+from hil.common.units import with_unit
+from hil.timing.record import unwrap
 
 _TEN_MHZ_S = 100e-9
 _STRAYS = 0.01  # the share of bad readings that must not hide a wrap

@@ -1,0 +1,1 @@
+"""The bit-accurate model of the core, its stimuli, and runs of it."""

@@ -1,0 +1,85 @@
+"""The imperfect reference and oscillator that a design file's `[noise]` tables describe."""
+
+import math
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+
+from hil.common.arrays import Floats
+from hil.common.units import DAY_S
+from hil.fixed.design import Design
+from hil.fixed.errors import DesignError
+from hil.timing import Clock, Noise, Record, read_capture
+
+
+@dataclass(frozen=True)
+class Source:
+    """A frequency offset, a clock model's drift and noise, and a capture replayed on top of both."""
+
+    offset_ppm: float = 0.0
+    clock: Clock = Clock()  # noqa: RUF009 (it is frozen)
+    capture: Record | None = None
+
+    @classmethod
+    def of(cls, design: Design, which: Literal["reference", "oscillator"]) -> "Source":
+        table = getattr(design.settings.noise, which)
+        clock = Clock(drift_per_s=table.drift_ppm_per_day * 1e-6 / DAY_S)
+        if table.jitter_s:
+            edge_hz = design.hardware.reference_hz if which == "reference" else design.hardware.compare_hz
+            clock += Clock.from_jitter(table.jitter_s, tau0_s=float(1 / edge_hz))
+        for adev, noise in (
+            (table.adev_1s, Noise.WHITE_FREQUENCY),
+            (table.adev_floor, Noise.FLICKER_FREQUENCY),
+            (table.adev_walk_1s, Noise.RANDOM_WALK_FREQUENCY),
+        ):
+            if adev:
+                clock += Clock.from_adev(adev, noise=noise)
+        capture = None
+        if table.capture:
+            options = {
+                "tau0_s": table.capture_tau0_s,
+                "unit": table.capture_unit,
+                "nominal_hz": table.capture_nominal_hz,
+            }
+            capture = read_capture(design.folder / table.capture, **{k: v for k, v in options.items() if v})
+        return cls(table.offset_ppm, clock, capture)
+
+    def wander(self, *, tau0_s: float, seed: int = 0, keep_gaps: bool = False) -> "Wander | None":
+        """Its time error apart from the offset, or None if it has none."""
+        if self.clock == Clock() and self.capture is None:
+            return None
+        return Wander(self, tau0_s=tau0_s, seed=seed, keep_gaps=keep_gaps)
+
+
+class Wander:
+    """Call it with a count for that many more values of time error, `tau0_s` apart.
+
+    A capture at another rate is interpolated. Its gaps are NaN with `keep_gaps`, and else bridged.
+    Past its end it runs on at its mean frequency.
+    """
+
+    def __init__(self, source: Source, *, tau0_s: float, seed: int, keep_gaps: bool) -> None:
+        self._stream = source.clock.stream(tau0_s=tau0_s, seed=seed)
+        self._drawn, self._capture, self._keep_gaps = 0, source.capture, keep_gaps
+        if capture := source.capture:
+            self._known = np.flatnonzero(~np.isnan(capture.time_error_s)).astype(np.float64)
+            if len(self._known) < 2:
+                raise DesignError(f"The capture {capture.name} needs at least two readings to be replayed.")
+            self._values_s = capture.time_error_s[self._known.astype(np.int64)]
+            self._slope_s = (self._values_s[-1] - self._values_s[0]) / (self._known[-1] - self._known[0])
+            self._pace = 1.0 if math.isclose(tau0_s, capture.tau0_s) else tau0_s / capture.tau0_s
+
+    def __call__(self, count: int) -> Floats:
+        values_s = self._stream.draw(count)
+        if self._capture and count:
+            places = np.arange(self._drawn, self._drawn + count) * self._pace
+            first, last = np.searchsorted(self._known, places[[0, -1]])
+            near = slice(max(first - 1, 0), last + 1)
+            values_s += np.interp(places, self._known[near], self._values_s[near])
+            values_s += self._slope_s * np.maximum(places - self._known[-1], 0)
+            if self._keep_gaps:
+                nearest = np.minimum(np.rint(places).astype(np.int64), self._capture.samples - 1)
+                values_s[np.isnan(self._capture.time_error_s[nearest])] = np.nan
+        self._drawn += count
+        return values_s

@@ -1,0 +1,162 @@
+"""The whole loop behind a plain register bus."""
+
+from amaranth import Cat, Const, Module, Mux, Signal, Value
+from amaranth.build import Platform
+from amaranth.lib import wiring
+from amaranth.lib.wiring import In, Out
+
+from rtl.core.config import CoreConfig
+from rtl.core.dac import DAC_PINS, Dac
+from rtl.core.nco import Accumulator
+from rtl.core.program import Program, schedule
+from rtl.core.reference import Reference
+from rtl.host.bus import BUS
+from rtl.host.registers import REGISTERS, Control, Status
+from rtl.sequencer.machine import Sequencer
+from rtl.signals import registered, taps
+from rtl.words import LIMBS
+
+
+def loop_pins(config: CoreConfig) -> dict[str, wiring.Member]:
+    """The one-bit ports of a configuration, other than those of the host."""
+    steering = config.oscillator.steering
+    inputs = ("ref_in", "ref2_in")[: config.inputs.count]
+    outputs = ("clock_out", "locked", *(DAC_PINS[steering.drive] if steering else ()))
+    return dict.fromkeys(inputs, In(1)) | dict.fromkeys(outputs, Out(1))
+
+
+def _bit(word: Value, flag: Control) -> Value:
+    return word[flag.bit_length() - 1]
+
+
+class Core(wiring.Component):
+    """References in, clock out. It locks from power-up, with nothing on its bus.
+
+    Each compare edge of the selected reference runs the program once. The bus is served between runs,
+    so an update sees all of a write or none of it.
+    """
+
+    def __init__(self, config: CoreConfig) -> None:
+        self._config = config
+        self.program = Program(config)
+        self.sequencer = Sequencer(self.program)
+        self.status = Signal(len(Status))
+        super().__init__({**loop_pins(config), "bus": In(BUS)})
+
+    def elaborate(self, platform: Platform | None) -> Module:
+        m = Module()
+        config = self._config
+        m.submodules.sequencer = sequencer = self.sequencer
+        control = Signal(len(Control), init=config.power_up_values["control"])
+
+        references = [Reference(config.inputs) for _ in range(config.inputs.count)]
+        for reference, name in zip(references, loop_pins(config), strict=False):
+            m.submodules[f"{name}put"] = reference
+            m.d.comb += reference.pin.eq(getattr(self, name))
+        second, event, valid = self._select(m, references, control)
+        self._serve_bus(m, control, event)
+
+        def flag(name: str) -> Value:
+            return sequencer.flags[name] if name in self.program.flags else Const(0, 1)
+
+        status = {
+            Status.LOCKED: flag("locked"),
+            Status.HOLDOVER_ACQUIRED: flag("acquired"),
+            Status.NO_REFERENCE: ~flag("live"),
+            Status.SATURATED: flag("high") | flag("low"),
+            Status.FAST_LOCK: flag("fast"),
+            Status.SECOND_SELECTED: second,
+            Status.FIRST_VALID: valid[0],
+            Status.SECOND_VALID: valid[1],
+        }
+        m.d.comb += [self.status.eq(Cat(status[bit] for bit in Status)), self.locked.eq(flag("locked"))]
+
+        m.submodules.accumulator = accumulator = Accumulator(config, jump_cycles=schedule(config).jump_cycles)
+        m.d.comb += [
+            sequencer.phase.eq(accumulator.phase),
+            accumulator.tune.eq(sequencer.tune),
+            accumulator.limb.eq(sequencer.result),
+            accumulator.commit.eq(sequencer.commit),
+            accumulator.jump.eq(flag("jump")),
+            accumulator.audible.eq(flag("was_locked")),
+        ]
+        # Not sampled: the reference must reach the counter with its edges where they were.
+        bypassed = Mux(second, references[-1].pin, references[0].pin)
+        m.d.comb += self.clock_out.eq(Mux(_bit(control, Control.BYPASS), bypassed, accumulator.output))
+
+        if steering := config.oscillator.steering:
+            m.submodules.dac = dac = Dac(steering)
+            m.d.comb += [dac.tune.eq(sequencer.tune), dac.limb.eq(sequencer.result)]
+            m.d.comb += [getattr(self, name).eq(getattr(dac, name)) for name in DAC_PINS[steering.drive]]
+        return m
+
+    def _select(self, m: Module, references: list[Reference], control: Value) -> tuple[Value, Value, Value]:
+        """Start an update on the selected reference's event, and choose the reference for the next.
+
+        Returns which is selected, its event, and the validity of both as the last update saw it.
+        """
+        sequencer, inputs = self.sequencer, self._config.inputs
+        second = Signal(init=inputs.prefer_second)
+
+        def selected(name: str) -> Value:
+            return Mux(second, getattr(references[-1], name), getattr(references[0], name))
+
+        # The pause after a run leaves room for a waiting bus access.
+        occupied = registered(m, taps(m, sequencer.busy, 3, "was_busy").any() | sequencer.start, "occupied")
+        event = selected("event")
+        m.d.sync += sequencer.start.eq(event & ~occupied & ~sequencer.start)
+        measured = registered(m, selected("measured"), "measured")
+        rejected = registered(m, selected("rejected"), "rejected")
+        valid, seen_valid, started = Signal(2), Signal(2), Signal()
+        m.d.sync += valid.eq(Cat(reference.valid for reference in references))
+
+        own, other = Mux(second, valid[1], valid[0]), Mux(second, valid[0], valid[1])
+        reverts = _bit(control, Control.REVERTIVE) & (_bit(control, Control.PREFER_SECOND) != second)
+        switch = other & (~own | reverts) if inputs.count == 2 else Const(0, 1)
+        freerun = _bit(control, Control.FORCE_FREERUN)
+        live = (own | switch) & ~freerun & ~_bit(control, Control.FORCE_HOLDOVER)
+        flags = sequencer.input_flags
+        m.d.comb += [
+            flags.measured.eq(measured & live & ~switch),
+            flags.live.eq(live),
+            flags.interrupted.eq(~live | switch),
+            flags.switched.eq(switch),
+            flags.distrusted.eq(~live | switch & rejected),
+            flags.freeze.eq(_bit(control, Control.FREEZE)),
+            flags.forget.eq(freerun | ~started),  # a reset does not clear the memory
+        ]
+        with m.If(sequencer.start):
+            m.d.sync += [second.eq(second ^ switch), seen_valid.eq(valid), started.eq(1)]
+        return second, event, seen_valid
+
+    def _serve_bus(self, m: Module, control: Signal, event: Value) -> None:
+        bus, sequencer = self.bus, self.sequencer
+        waiting, apply = Signal(), Signal()
+        grant = waiting & ~event & ~sequencer.start & ~sequencer.busy
+        m.d.sync += waiting.eq(bus.strobe | waiting & ~grant)
+        m.d.comb += bus.done.eq(taps(m, grant, 4, "granted")[-1])
+
+        def addressed(name: str) -> Signal:
+            return registered(m, bus.address == REGISTERS[name].address, f"at_{name}")
+
+        word = bus.address[2:]
+        in_memory = (word == REGISTERS["phase_offset"].address // LIMBS) | (
+            word >= REGISTERS["direct"].address // LIMBS
+        )
+        at_control, at_status, at_apply = map(addressed, ("control", "status", "apply"))
+        writing = registered(m, grant & bus.write, "writing")
+        m.d.sync += sequencer.host_write.eq(grant & bus.write & registered(m, in_memory, "in_memory"))
+        with m.If(sequencer.start):
+            m.d.sync += apply.eq(0)
+        with m.If(writing & at_apply):
+            m.d.sync += apply.eq(1)
+        with m.If(writing & at_control):
+            m.d.sync += control.eq(bus.write_data & int(self._config.control_bits))
+        live_bits = Mux(at_control, control, 0) | Mux(at_status, self.status, 0) | at_apply & apply
+        held_bits = registered(m, registered(m, live_bits, "live_bits"), "held_bits")
+        m.d.comb += [
+            sequencer.input_flags.apply.eq(apply),
+            sequencer.host_address.eq(bus.address),
+            sequencer.host_write_data.eq(bus.write_data),
+            bus.read_data.eq(sequencer.host_read_data | held_bits),
+        ]

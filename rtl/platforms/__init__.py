@@ -1,0 +1,1 @@
+"""FPGA families and boards, and the way from the core to a bitstream."""
