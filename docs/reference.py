@@ -103,7 +103,7 @@ def function_gaps(function: Any) -> Iterator[str]:
 
 
 def class_gaps(cls: type) -> Iterator[str]:
-    """The same for a class and its members. A constructor is described in its class's docstring, or a base's."""
+    """The same for a class and its members. The class's docstring, or a base's, describes the constructor."""
     if not cls.__doc__ or cls.__doc__.startswith(f"{cls.__name__}("):  # the second is a dataclass's own
         yield "has no docstring"
     if not issubclass(cls, enum.Enum | BaseException | BaseModel) and not getattr(cls, "_is_protocol", False):
