@@ -16,12 +16,19 @@ from instruments.connection import SerialSettings
 from instruments.counters.base import Capabilities, Counter, CounterSetup
 from instruments.counters.polled import PolledCounter
 from instruments.errors import InstrumentError
-from instruments.generators.base import Generator, GeneratorLimits, Modulation
+from instruments.generators.base import Generator, GeneratorLimits, Modulation, ModulationKind, Square
 from instruments.link import RegisterLink
-from instruments.registry import COUNTERS, GENERATORS, counter_class, open_counter, open_generator
+from instruments.registry import (
+    COUNTERS,
+    GENERATORS,
+    counter_class,
+    generator_class,
+    open_counter,
+    open_generator,
+)
 
 __all__ = [
     "COUNTERS", "GENERATORS", "Capabilities", "Counter", "CounterSetup", "Generator",
-    "GeneratorLimits", "InstrumentError", "Modulation", "PolledCounter", "RegisterLink",
-    "SerialSettings", "counter_class", "open_counter", "open_generator",
+    "GeneratorLimits", "InstrumentError", "Modulation", "ModulationKind", "PolledCounter", "RegisterLink",
+    "SerialSettings", "Square", "counter_class", "generator_class", "open_counter", "open_generator",
 ]  # fmt: skip

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from hil.bench.benchfile import Bench, GeneratorTable
-from instruments import GENERATORS, Counter, Generator
+from instruments import Counter, Generator
 
 REFERENCE, START = 1, 2  # the generator's channels
 LATENCY_S = 0.05
@@ -18,7 +18,7 @@ def open_counter(bench: Bench) -> Counter:
 
 
 def open_generator(table: GeneratorTable) -> Generator:
-    return GENERATORS[table.model](table.resource, timeout_s=table.timeout_s)
+    return table.driver(table.resource, timeout_s=table.timeout_s)
 
 
 def start_counter(counter: Counter, bench: Bench, rate_hz: float, *, patience_s: float = 0.0) -> None:

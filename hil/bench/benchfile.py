@@ -12,7 +12,15 @@ from pydantic import Field, field_validator, model_validator
 from hil.bench.errors import BenchError
 from hil.common.tables import Hertz, Table, check_tables
 from hil.common.toml import read_toml
-from instruments import GENERATORS, Counter, GeneratorLimits, InstrumentError, counter_class
+from instruments import (
+    GENERATORS,
+    Counter,
+    Generator,
+    GeneratorLimits,
+    InstrumentError,
+    counter_class,
+    generator_class,
+)
 
 BENCH_FORMAT_VERSION = 1
 VIRTUAL = "virtual"
@@ -59,13 +67,11 @@ class GeneratorTable(_Instrument):
     terminated: bool = False
     external_reference: bool = True
     timeout_s: _Timeout = 5.0
+    _loaded: type[Generator] | None = None  # set by `make_bench`, which knows the bench file's folder
 
-    @field_validator("model")
-    @classmethod
-    def _is_known(cls, model: str) -> str:
-        if model not in GENERATORS:
-            raise ValueError(f"must be one of {', '.join(GENERATORS)}, not {model[:40]!r}")
-        return model
+    @property
+    def driver(self) -> type[Generator]:
+        return GENERATORS.get(self.model) or self._loaded or generator_class(self.model)
 
     @property
     def load_ohm(self) -> float:
@@ -73,7 +79,7 @@ class GeneratorTable(_Instrument):
 
     @property
     def limits(self) -> GeneratorLimits:
-        return GENERATORS[self.model].limits
+        return self.driver.limits
 
 
 class BoardTable(_Instrument):
@@ -176,7 +182,7 @@ class Bench:
 
 
 def load_bench(path: Path | str) -> Bench:
-    """Read a bench file. If it names a counter class of the user's own, that code is run."""
+    """Read a bench file. If it names a driver class of the user's own, that code is run."""
     path = Path(path)
     tables = read_toml(path, what="bench file", error=BenchError)
     return make_bench(tables, name=path.name, folder=path.parent)
@@ -210,6 +216,11 @@ def make_bench(
         bench.counter_class  # noqa: B018 (a wrong model is found now, and not in mid-run)
     except InstrumentError as error:
         raise BenchError(f"{name}: [counter] {error}.") from None
+    try:
+        if bench.generator:
+            bench.generator._loaded = generator_class(bench.generator.model, folder=folder)
+    except InstrumentError as error:
+        raise BenchError(f"{name}: [generator] {error}.") from None
     if bench.generator and not _CLEAR <= bench.level_v / bench.start_high_v <= 1 - _CLEAR:
         raise BenchError(
             f"{name}: the counter triggers at {bench.level_v:g} V, but its start signal swings from 0 to "

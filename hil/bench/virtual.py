@@ -9,7 +9,7 @@ from typing import Self
 
 import numpy as np
 
-from hil.bench.benchfile import Bench, make_bench
+from hil.bench.benchfile import Bench, GeneratorTable, make_bench
 from hil.bench.errors import BenchError, require_range, trouble_as_error
 from hil.bench.rates import usual_rate
 from hil.bench.rig import open_rig
@@ -54,7 +54,7 @@ class VirtualBench:
         )
         self.clock = Clock(pace)
         self.clock.stride_ps = int(_EDGES_PER_POLL * PS_PER_S / hardware.reference_hz)
-        self.generator = GENERATOR_EMULATORS[bench.generator.model](self.clock, seed=seeds[0])
+        self.generator = GENERATOR_EMULATORS[_emulated_generator(bench.generator)](self.clock, seed=seeds[0])
         self._wiring = Wiring(self.clock, self.generator, core, hardware, wander)
         self.counter = COUNTER_EMULATORS[_emulated_model(bench)](self.clock, self._wiring, seed=seeds[4])
         self.board = BoardEmulator(self.clock, self._wiring)
@@ -137,6 +137,15 @@ def _emulated_model(bench: Bench) -> str:
         if any(re.fullmatch(bench.counter_class.models, name, re.IGNORECASE) for name in spellings):
             return model
     raise BenchError(f"There is no emulator for the counter {bench.counter.model}. Give its real address.")
+
+
+def _emulated_generator(table: GeneratorTable) -> str:
+    if table.model in GENERATOR_EMULATORS:
+        return table.model
+    for model, emulator in GENERATOR_EMULATORS.items():
+        if re.fullmatch(table.driver.models, emulator.model, re.IGNORECASE):
+            return model
+    raise BenchError(f"There is no emulator for the generator {table.model}. Give its real address.")
 
 
 def _offset_ppm(design: Design, seed: int) -> float:

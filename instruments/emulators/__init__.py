@@ -45,7 +45,7 @@ COUNTER_EMULATORS: Mapping[str, Callable[..., Emulator]] = {
 }
 """Each is called as `(clock, source, *, seed=0, quirks=CounterQuirks())`."""
 
-GENERATOR_EMULATORS: Mapping[str, Callable[..., GeneratorEmulator]] = {
+GENERATOR_EMULATORS: Mapping[str, type[GeneratorEmulator]] = {
     "33500b": Keysight33500Emulator,
     "33600a": Keysight33600Emulator,
     "sdg": SiglentEmulator,

@@ -24,7 +24,8 @@ class ScpiCounterEmulator(ScpiEmulator):
     """How many readings it holds."""
 
     def __init__(self, clock: Clock, identity: str, meter: Meter) -> None:
-        super().__init__(clock, identity)
+        super().__init__(clock)
+        self.identity = identity
         self._meter = meter
         self._stored: deque[Taken] = deque()
         self._count = 0

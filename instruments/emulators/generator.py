@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import dataclass, replace
+from typing import ClassVar
 
 import numpy as np
 
 from instruments.emulators.base import MessageEmulator
-from instruments.emulators.clock import Times
+from instruments.emulators.clock import Clock, Times
 from instruments.emulators.waveform import Tone, Waveform
 
 
@@ -34,7 +35,19 @@ class GeneratorQuirks:
 class GeneratorEmulator(MessageEmulator):
     """A two-channel generator. Any shape that has edges gives the same edges; levels are not modelled."""
 
+    model: ClassVar[str]
     quirks: GeneratorQuirks
+
+    def __init__(self, clock: Clock, *, seed: int = 0, quirks: GeneratorQuirks | None = None) -> None:
+        super().__init__(clock)
+        self.quirks = quirks or GeneratorQuirks()
+        self._random = np.random.default_rng(seed)
+        self._outputs = {
+            channel: Waveform(Tone(1000.0), self._random.random(), runt_pulses=self.quirks.runt_pulses)
+            for channel in (1, 2)
+        }
+        self._offsets = {1: 0.0, 2: 0.0}  # in cycles
+        self._by_frequency = {1: False, 2: False}
 
     def edges(self, channel: int, after_ps: int, until_ps: int) -> Times:
         """A channel's rising edges in (after_ps, until_ps], if no further command comes."""
@@ -51,16 +64,6 @@ class GeneratorEmulator(MessageEmulator):
     def modulating(self, channel: int) -> bool:
         """Whether a channel's phase is being modulated."""
         return self._outputs[channel].tone.swing != 0
-
-    def _power_up(self, seed: int, quirks: GeneratorQuirks | None) -> None:
-        self.quirks = quirks or GeneratorQuirks()
-        self._random = np.random.default_rng(seed)
-        self._outputs = {
-            channel: Waveform(Tone(1000.0), self._random.random(), runt_pulses=self.quirks.runt_pulses)
-            for channel in (1, 2)
-        }
-        self._offsets = {1: 0.0, 2: 0.0}  # in cycles
-        self._by_frequency = {1: False, 2: False}
 
     def _retune(
         self, channel: int, frequency_hz: float, *, kind: str = "", modulation_hz: float = 0.0,

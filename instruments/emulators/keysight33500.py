@@ -12,7 +12,7 @@ _SOURCE = "[SOURce#:]"
 _UNLOCKED, _REFERENCE_DETECTED = 32, 512
 
 
-class Keysight33500Emulator(ScpiEmulator, GeneratorEmulator):
+class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
     """A 33522B, with internal sinusoidal PM and FM. Bursts, sweeps and arbitrary waves are refused."""
 
     model, most_hz = "33522B", 30e6
@@ -20,9 +20,9 @@ class Keysight33500Emulator(ScpiEmulator, GeneratorEmulator):
     overflow_entry = '-350,"Error queue overflow"'
 
     def __init__(self, clock: Clock, *, seed: int = 0, quirks: GeneratorQuirks | None = None) -> None:
-        self._power_up(seed, quirks)
+        super().__init__(clock, seed=seed, quirks=quirks)
         maker = "Keysight" if self.quirks.says_keysight else "Agilent"
-        super().__init__(clock, f"{maker} Technologies,{self.model},{{}},4.00-1.19-2.00-58-00")
+        self.identity = f"{maker} Technologies,{self.model},{{}},4.00-1.19-2.00-58-00"
         self._was_unlocked = False
         self._define_carrier()
         self._define_modulation()

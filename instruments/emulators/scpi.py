@@ -96,13 +96,15 @@ def _split(text: str, separator: str) -> list[str]:
 
 
 class ScpiEmulator(MessageEmulator):
+    identity: str
+    """The reply to `*IDN?`, with `{}` in place of the serial number."""
     queue_depth = 20
     overflow_entry = '-350,"Queue overflow"'
     plus: ClassVar[str] = "+"
     """What comes before a whole number that is not negative."""
     identity_ends_message: ClassVar[bool] = False
 
-    def __init__(self, clock: Clock, identity: str) -> None:
+    def __init__(self, clock: Clock) -> None:
         super().__init__(clock)
         self.errors: deque[str] = deque()
         self._values: dict[tuple[str, int], Any] = {}
@@ -111,7 +113,7 @@ class ScpiEmulator(MessageEmulator):
         self._find = functools.lru_cache(maxsize=1024)(self._search)
         self._event_status = 128  # power-on
         self._questionable = 0
-        self.action("*IDN?", lambda: identity.format(self._mark))
+        self.action("*IDN?", lambda: self.identity.format(self._mark))
         self.action("*RST", self.reset)
         self.action("*CLS", self._clear_status)
         self.action("*WAI", lambda: Later(self.finished))

@@ -39,11 +39,11 @@ def _clamp(text: str, least: float, most: float, step: float = 1e-6) -> float:
 class SiglentEmulator(GeneratorEmulator):
     """An SDG2122X. Like the real one, it clamps values and ignores bad parameters in silence."""
 
+    model = "SDG2122X"
     gpib_address = 18
 
     def __init__(self, clock: Clock, *, seed: int = 0, quirks: GeneratorQuirks | None = None) -> None:
-        super().__init__(clock)
-        self._power_up(seed, quirks)
+        super().__init__(clock, seed=seed, quirks=quirks)
         self._errors: deque[str] = deque(maxlen=20)
         self._channels = {1: _Channel(), 2: _Channel()}
         self._locked, self._reference = True, "INT"
@@ -67,7 +67,7 @@ class SiglentEmulator(GeneratorEmulator):
     def _general(self, header: str, word: str) -> Answer:
         match header:
             case "*IDN?":
-                return f"Siglent Technologies,SDG2122X,{self._mark},2.01.01.39R7"
+                return f"Siglent Technologies,{self.model},{self._mark},2.01.01.39R7"
             case "*OPC?":
                 return "1"
             case "SYST:ERR?" | "SYSTEM:ERROR?":

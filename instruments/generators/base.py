@@ -1,5 +1,6 @@
 """The generator interface."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -13,6 +14,13 @@ from instruments.instrument import Instrument
 
 _Result = TypeVar("_Result")
 _COARSEST_DEG = 1.0  # resolutions are undocumented, so rounding is accepted and the result returned
+# Each hook, and the name by which a driver written for the first release overrides or calls it.
+_HOOK_ALIASES = {
+    "apply_reset": "_reset", "apply_square": "_set_square", "apply_output": "_set_output",
+    "read_frequency": "_frequency", "apply_frequency": "_set_frequency",
+    "read_phase": "_phase", "apply_phase": "_set_phase", "apply_alignment": "_align",
+    "apply_modulation": "_modulate", "apply_modulation_off": "_modulation_off",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,6 +89,14 @@ class Generator(Instrument, ABC):
 
     limits: GeneratorLimits
 
+    def __init_subclass__(cls, **options: object) -> None:
+        """Make each hook answer to both of its names, whichever of them a driver defines."""
+        super().__init_subclass__(**options)
+        for base, names in itertools.product(cls.__mro__, _HOOK_ALIASES.items()):
+            for defined, other in itertools.permutations(names):
+                if defined in vars(base) and other not in vars(base):
+                    setattr(base, other, vars(base)[defined])
+
     def __init__(self, resource: str, *, timeout_s: float = 5.0) -> None:
         super().__init__(resource, timeout_s=timeout_s)
         self._modulated: set[int] = set()
@@ -88,13 +104,13 @@ class Generator(Instrument, ABC):
 
     def reset(self, *, external_reference: bool = True) -> None:
         """Go to the factory settings, with the outputs off, and select the timebase."""
-        self._retry(lambda: self._reset(external_reference))
+        self._retry(lambda: self.apply_reset(external_reference))
         if external_reference and self.reference_locked() is False:
             raise self._error("has no external reference: connect 10 MHz to its reference input")
 
-    @abstractmethod
     def reference_locked(self) -> bool | None:
         """Whether it is locked to an external reference now, or None if it cannot tell."""
+        return None
 
     def set_square(
         self, channel: int, frequency_hz: float, *, low_v: float = 0.0, high_v: float = 3.3,
@@ -113,7 +129,7 @@ class Generator(Instrument, ABC):
                 f"cannot swing from {low_v:g} V to {high_v:g} V: use rising levels within ±{reach_v} V"
             )
         asked = Square(float(frequency_hz), float(low_v), float(high_v), float(load_ohm))
-        got = self._retry(lambda: self._set_square(channel, asked))
+        got = self._retry(lambda: self.apply_square(channel, asked))
         self._confirm("the frequency", frequency_hz, got.frequency_hz, step=1e-6)
         self._confirm("the low level", low_v, got.low_v, step=0.01)
         self._confirm("the high level", high_v, got.high_v, step=0.01)
@@ -123,24 +139,24 @@ class Generator(Instrument, ABC):
     def frequency(self, channel: int) -> float:
         """The carrier frequency, as it is set now."""
         self._check_channel(channel)
-        return self._retry(lambda: self._frequency(channel))
+        return self._retry(lambda: self.read_frequency(channel))
 
     def set_frequency(self, channel: int, frequency_hz: float) -> float:
         """Change the carrier frequency."""
         self._check_carrier(channel, frequency_hz)
-        got_hz = self._retry(lambda: self._set_frequency(channel, float(frequency_hz)))
+        got_hz = self._retry(lambda: self.apply_frequency(channel, float(frequency_hz)))
         return self._confirm("the frequency", frequency_hz, got_hz, step=1e-6)
 
     def set_output(self, channel: int, on: bool) -> bool:
         """Switch an output on or off. Its phase runs on while it is off."""
         self._check_channel(channel)
-        if self._retry(lambda: self._set_output(channel, on)) != bool(on):
+        if self._retry(lambda: self.apply_output(channel, on)) != bool(on):
             raise self._error(f"did not switch output {channel} {'on' if on else 'off'}: check its load")
         return bool(on)
 
     def align(self) -> None:
         """Restart all channels' phases together. Never do this during a capture."""
-        self._retry(self._align)
+        self._retry(self.apply_alignment)
 
     def step_phase(self, channel: int, step_deg: float) -> float:
         """Step the carrier's phase by less than 180 degrees either way. Steps add up without limit.
@@ -150,8 +166,8 @@ class Generator(Instrument, ABC):
         """
         self._check_channel(channel)
         self._check_range("a phase step", step_deg, -180, 180, "degrees")
-        before_deg = self._retry(lambda: self._phase(channel))
-        after_deg = self._set_phase(channel, round(before_deg + step_deg, 9) % 360)
+        before_deg = self._retry(lambda: self.read_phase(channel))
+        after_deg = self.apply_phase(channel, round(before_deg + step_deg, 9) % 360)
         made_deg = step_deg + (after_deg - before_deg - step_deg + 180) % 360 - 180
         return self._confirm("the phase step", step_deg, made_deg, step=_COARSEST_DEG)
 
@@ -187,7 +203,7 @@ class Generator(Instrument, ABC):
     def modulation_off(self, channel: int) -> None:
         """Leave the plain carrier."""
         self._check_channel(channel)
-        self._retry(lambda: self._modulation_off(channel))
+        self._retry(lambda: self.apply_modulation_off(channel))
         self._modulated.discard(channel)
 
     def close(self) -> None:
@@ -204,42 +220,42 @@ class Generator(Instrument, ABC):
     # What a driver provides. Each waits until the instrument has acted, and returns what it reads back.
 
     @abstractmethod
-    def _reset(self, external_reference: bool) -> None: ...
+    def apply_reset(self, external_reference: bool) -> None: ...
 
     @abstractmethod
-    def _set_square(self, channel: int, square: Square) -> Square: ...
+    def apply_square(self, channel: int, square: Square) -> Square: ...
 
     @abstractmethod
-    def _frequency(self, channel: int) -> float: ...
+    def read_frequency(self, channel: int) -> float: ...
 
     @abstractmethod
-    def _set_frequency(self, channel: int, frequency_hz: float) -> float: ...
+    def apply_frequency(self, channel: int, frequency_hz: float) -> float: ...
 
     @abstractmethod
-    def _set_output(self, channel: int, on: bool) -> bool: ...
+    def apply_output(self, channel: int, on: bool) -> bool: ...
+
+    def apply_alignment(self) -> None:
+        raise self._error("cannot align its channels: give its driver an apply_alignment method")
 
     @abstractmethod
-    def _align(self) -> None: ...
+    def read_phase(self, channel: int) -> float: ...
 
     @abstractmethod
-    def _phase(self, channel: int) -> float: ...
+    def apply_phase(self, channel: int, phase_deg: float) -> float: ...
 
     @abstractmethod
-    def _set_phase(self, channel: int, phase_deg: float) -> float: ...
-
-    @abstractmethod
-    def _modulate(
+    def apply_modulation(
         self, channel: int, kind: ModulationKind, frequency_hz: float, deviation: float
     ) -> tuple[float, float]: ...
 
     @abstractmethod
-    def _modulation_off(self, channel: int) -> None: ...
+    def apply_modulation_off(self, channel: int) -> None: ...
 
     def _switch_on(
         self, channel: int, kind: ModulationKind, frequency_hz: float, deviation: float
     ) -> tuple[float, float]:
         self._modulated.add(channel)  # first: the command may arrive even if its read-back does not
-        got = self._retry(lambda: self._modulate(channel, kind, float(frequency_hz), float(deviation)))
+        got = self._retry(lambda: self.apply_modulation(channel, kind, float(frequency_hz), float(deviation)))
         self._confirm("the modulating frequency", frequency_hz, got[0], step=0.05 * frequency_hz)
         return got
 

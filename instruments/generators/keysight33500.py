@@ -27,7 +27,7 @@ class Keysight33500B(Generator):
         external = self.connection.query("ROSC:SOUR:CURR?").startswith("EXT")
         return external and not int(self.connection.query_number("STAT:QUES:COND?")) & _UNLOCKED
 
-    def _reset(self, external_reference: bool) -> None:
+    def apply_reset(self, external_reference: bool) -> None:
         source = "EXT" if external_reference else "INT"
         self.connection.query("*RST;*CLS;*OPC?", wait_s=_RESET_S)
         self.connection.query(f"ROSC:SOUR {source};*OPC?", wait_s=_RESET_S)
@@ -48,7 +48,7 @@ class Keysight33500B(Generator):
     def _read(self, setting: str) -> float:
         return self.connection.query_number(setting + "?")
 
-    def _set_square(self, channel: int, square: Square) -> Square:
+    def apply_square(self, channel: int, square: Square) -> Square:
         source, load = f"SOUR{channel}", "INF" if math.isinf(square.load_ohm) else square.load_ohm
         self._send(
             f"OUTP{channel}:LOAD {load}",  # first, since it rescales the levels
@@ -62,35 +62,35 @@ class Keysight33500B(Generator):
         middle_v, swing_v = self._read(f"{source}:VOLT:OFFS"), self._read(f"{source}:VOLT")
         load_ohm = self._read(f"OUTP{channel}:LOAD")
         return Square(
-            self._frequency(channel),
+            self.read_frequency(channel),
             middle_v - swing_v / 2,
             middle_v + swing_v / 2,
             load_ohm if load_ohm < 9e37 else math.inf,
         )
 
-    def _frequency(self, channel: int) -> float:
+    def read_frequency(self, channel: int) -> float:
         return self._read(f"SOUR{channel}:FREQ")
 
-    def _set_frequency(self, channel: int, frequency_hz: float) -> float:
+    def apply_frequency(self, channel: int, frequency_hz: float) -> float:
         self._send(f"SOUR{channel}:FREQ {frequency_hz:.6f}")
-        return self._frequency(channel)
+        return self.read_frequency(channel)
 
-    def _set_output(self, channel: int, on: bool) -> bool:
+    def apply_output(self, channel: int, on: bool) -> bool:
         self._send(f"OUTP{channel} {'ON' if on else 'OFF'}")
         return bool(self._read(f"OUTP{channel}"))
 
-    def _align(self) -> None:
+    def apply_alignment(self) -> None:
         self._send("PHAS:SYNC")
 
-    def _phase(self, channel: int) -> float:
+    def read_phase(self, channel: int) -> float:
         self._send("UNIT:ANGL DEG")
         return self._read(f"SOUR{channel}:PHAS")
 
-    def _set_phase(self, channel: int, phase_deg: float) -> float:
+    def apply_phase(self, channel: int, phase_deg: float) -> float:
         self._send(f"SOUR{channel}:PHAS {phase_deg:.6f}")
         return self._read(f"SOUR{channel}:PHAS")
 
-    def _modulate(
+    def apply_modulation(
         self, channel: int, kind: ModulationKind, frequency_hz: float, deviation: float
     ) -> tuple[float, float]:
         root = f"SOUR{channel}:{kind.value}"
@@ -106,7 +106,7 @@ class Keysight33500B(Generator):
         self._confirm_settings({f"{root}:STAT?": 1, f"{root}:SOUR?": "INT", f"{root}:INT:FUNC?": "SIN"})
         return self._read(f"{root}:INT:FREQ"), self._read(f"{root}:DEV")
 
-    def _modulation_off(self, channel: int) -> None:
+    def apply_modulation_off(self, channel: int) -> None:
         # The error queue is left alone: an old entry must not make this look as if it had failed.
         states = [f"SOUR{channel}:{kind.value}:STAT" for kind in ModulationKind]
         self.connection.write(*(f"{state} OFF" for state in states))

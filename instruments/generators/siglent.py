@@ -21,10 +21,7 @@ class SiglentSDG(Generator):
         channels=2, max_carrier_hz=25e6, min_modulation_hz=1e-3, max_modulation_hz=1e6, pm_is_peak=False
     )
 
-    def reference_locked(self) -> None:
-        """It answers EXT even with no reference, so it cannot tell."""
-
-    def _reset(self, external_reference: bool) -> None:
+    def apply_reset(self, external_reference: bool) -> None:
         source = "EXT" if external_reference else "INT"
         self.connection.write("*RST")
         self.connection.query("*OPC?", wait_s=_RESET_S)
@@ -65,7 +62,7 @@ class SiglentSDG(Generator):
             self._send(f"MODE {mode}")
             self._expect(current(), mode)
 
-    def _set_square(self, channel: int, square: Square) -> Square:
+    def apply_square(self, channel: int, square: Square) -> Square:
         wave, load = f"C{channel}:BSWV", "HZ" if math.isinf(square.load_ohm) else "50"
         self._send(
             f"C{channel}:OUTP LOAD,{load}",
@@ -80,33 +77,33 @@ class SiglentSDG(Generator):
         load_ohm = math.inf if self._word(output, "LOAD") == "HZ" else self._value(output, "LOAD")
         return Square(self._value(words, "FRQ"), middle_v - swing_v / 2, middle_v + swing_v / 2, load_ohm)
 
-    def _frequency(self, channel: int) -> float:
+    def read_frequency(self, channel: int) -> float:
         return self._value(self._words(f"C{channel}:BSWV"), "FRQ")
 
-    def _set_frequency(self, channel: int, frequency_hz: float) -> float:
+    def apply_frequency(self, channel: int, frequency_hz: float) -> float:
         self._set_mode("INDEPENDENT")
         self._send(f"C{channel}:BSWV FRQ,{frequency_hz:.6f}")
-        return self._frequency(channel)
+        return self.read_frequency(channel)
 
-    def _set_output(self, channel: int, on: bool) -> bool:
+    def apply_output(self, channel: int, on: bool) -> bool:
         self._send(f"C{channel}:OUTP {'ON' if on else 'OFF'}")
         return self._words(f"C{channel}:OUTP")[0] == "ON"
 
-    def _align(self) -> None:
+    def apply_alignment(self) -> None:
         self._set_mode("PHASELOCKED")
-        frequency_hz = self._frequency(2)  # only a change of frequency is known to restart the phases
+        frequency_hz = self.read_frequency(2)  # only a change of frequency is known to restart the phases
         self._send(f"C2:BSWV FRQ,{frequency_hz * 0.999:.6f}", f"C2:BSWV FRQ,{frequency_hz:.6f}")
-        self._confirm("the frequency", frequency_hz, self._frequency(2))
+        self._confirm("the frequency", frequency_hz, self.read_frequency(2))
 
-    def _phase(self, channel: int) -> float:
+    def read_phase(self, channel: int) -> float:
         self._set_mode("PHASELOCKED")
         return self._value(self._words(f"C{channel}:BSWV"), "PHSE")
 
-    def _set_phase(self, channel: int, phase_deg: float) -> float:
+    def apply_phase(self, channel: int, phase_deg: float) -> float:
         self._send(f"C{channel}:BSWV PHSE,{phase_deg:.6f}")
         return self._value(self._words(f"C{channel}:BSWV"), "PHSE")
 
-    def _modulate(
+    def apply_modulation(
         self, channel: int, kind: ModulationKind, frequency_hz: float, deviation: float
     ) -> tuple[float, float]:
         header, name = f"C{channel}:MDWV", kind.value
@@ -119,7 +116,7 @@ class SiglentSDG(Generator):
         self._expect(words, "ON", name, "INT", "SINE")
         return self._value(words, "FRQ"), self._value(words, "DEVI")
 
-    def _modulation_off(self, channel: int) -> None:
+    def apply_modulation_off(self, channel: int) -> None:
         self.connection.write(f"C{channel}:MDWV STATE,OFF")
         self.connection.query("*OPC?")
         self._expect(self._words(f"C{channel}:MDWV")[:2], "STATE", "OFF")

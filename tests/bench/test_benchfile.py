@@ -50,7 +50,7 @@ def test_a_bench_survives_being_written_out():
         (REAL + "impedance_ohm = 75", "must be 50 or 1e6"),
         ("format_version = 2\n" + REAL, "Upgrade pllbench"),
         ('[generator]\nmodel = "33500b"\nresource = "ASRL1::INSTR"', r"\[counter\] is missing"),
-        ('[generator]\nmodel = "dg1000"\nresource = "virtual"', "must be one of 33500b"),
+        ('[generator]\nmodel = "dg1000"\nresource = "virtual"', "unknown generator model .* use 33500b"),
         ('[board]\nmodel = "pllbench"', "needs resource"),
         (REAL + '[board]\nmodel = "gateware"\nresource = "ASRL1::INSTR"', "is simulated"),
         ('[counter]\nmodel = "gone.py:Mine"\nresource = "virtual"', "cannot load the counter"),
