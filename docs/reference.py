@@ -31,7 +31,8 @@ def members(cls: type) -> Iterator[tuple[str, Any]]:
     """The public methods and properties that a class has from this project, inherited ones included."""
     for name in sorted({name for base in cls.__mro__ if is_ours(base) for name in vars(base)}):
         member = getattr(cls, name, None)
-        if name[0] != "_" and (inspect.isroutine(member) or isinstance(member, property)):
+        hidden = name[0] == "_" or ":meta private:" in (member.__doc__ or "")
+        if not hidden and (inspect.isroutine(member) or isinstance(member, property)):
             yield name, member
 
 

@@ -7,7 +7,7 @@ from amaranth.hdl import Fragment
 from amaranth.lib.wiring import In
 
 from rtl.core.config import CoreConfig
-from rtl.core.program import schedule
+from rtl.core.datapath import Datapath
 from rtl.core.top import Core
 from rtl.device import Device
 from rtl.errors import GatewareError
@@ -51,7 +51,7 @@ def to_verilog(config: CoreConfig, *, name: str = "pllbench", uart: bool = False
     header = [
         f"Made by pllbench (Verilog format {VERILOG_FORMAT_VERSION}). Change the design file, not this one.",
         f"Identity 0x{config.identity:08x}. System clock {float(config.system_hz):.10g} Hz. "
-        f"Latency {schedule(config).latency_cycles} clocks.",
+        f"Latency {Datapath.of(config).latency_cycles} clocks.",
         "Memories and some registers take their first values from initial blocks, as FPGAs allow.",
         "",
         "Ports",

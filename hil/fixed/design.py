@@ -12,7 +12,7 @@ from hil.common.tables import check_tables
 from hil.common.toml import read_toml
 from hil.fixed.errors import DesignError
 from hil.fixed.schema import Settings
-from hil.fixed.synthesis.hardware import Hardware, realise
+from hil.fixed.synthesis.hardware import Hardware, synthesise
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.theory import Loop, LoopError
 from rtl.core.config import CoreConfig
@@ -76,7 +76,7 @@ def make_design(tables: Mapping[str, Any], *, name: str = "design", folder: Path
         loop = settings.loop.continuous()
         if not loop.is_stable:
             raise DesignError(_why_unstable(settings, loop))
-        hardware = realise(settings, loop) if settings.clock else None
+        hardware = synthesise(settings, loop) if settings.clock else None
     except LoopError as error:
         raise DesignError(f"{name}: [loop] {error}") from None
     except DesignError as error:

@@ -35,7 +35,7 @@ def word_formats(hardware: Hardware) -> list[WordFormat]:
         WordFormat("phase accumulator", phase_bits, oscillator.phase_bits, step_s, range_s, "s", "wraps"),
         WordFormat(
             "phase error", WORD_BITS, WORD_BITS - oscillator.cycle_bits, scales.phase_s, range_s / 2, "s",
-            "wraps to one cycle" if config.detector.kind == "sine" else "slips whole cycles beyond",
+            hardware.detector.overflow,
         ),
     ]  # fmt: skip
     for name in (*(f"state{index}" for index in range(len(design.stages))), "correction"):
@@ -127,12 +127,7 @@ def describe(design: Design) -> list[str]:
             f"Fast lock starts {2**config.fast_lock.gears} times wider, "
             f"and narrows in {config.fast_lock.gears} gears."
         )
-    if config.detector.bang:
-        jitter_s = 0.7979 * config.detector.bang * hardware.scales.phase_s  # sqrt(2 / pi) of the step
-        lines.append(
-            f"A bang-bang loop has these figures with {with_unit(jitter_s, 's')} rms at its detector."
-        )
-    return lines
+    return [*lines, *hardware.detector.describe(config.detector.bang * hardware.scales.phase_s)]
 
 
 def as_data(design: Design) -> dict[str, Any]:

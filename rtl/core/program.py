@@ -1,10 +1,7 @@
 """One update of the loop, as the sequencer's program. `hil.fixed.model.kernel.update` is its twin."""
 
-from dataclasses import dataclass
-
 from rtl.core.config import (
     LOCK_PENALTY,
-    OUTPUT_CYCLES,
     SINE_A,
     SINE_B,
     SINE_BITS,
@@ -13,14 +10,13 @@ from rtl.core.config import (
     CoreConfig,
     DetectorKind,
     FastLock,
-    Holdover,
-    Rejoin,
+    HoldoverAverage,
+    PhaseBuildOut,
 )
 from rtl.sequencer.assembler import SLOT_CYCLES, Assembler, Flag, Word
 from rtl.words import LIMB_BITS, MANTISSA_BITS, WORD_BITS, Coefficient
 
 SPI_BIT_CYCLES = 8
-_START_CYCLES = 6  # from the reference's edge to the first instruction
 
 INPUT_FLAGS = (
     "measured",  # a real edge of a reference that is being followed began this update
@@ -57,6 +53,9 @@ class Program(Assembler):
         if config.holdover:
             self._average(config.holdover)
         self._tune()
+        self.traced = {"phase_error": self.error, "tuning_word": self.words["tuning"]} | {
+            f"state{index}": state for index, state in enumerate(self.states)
+        }
 
     def _apply_registers(self) -> None:
         with self.when(self.flag("apply")):
@@ -148,7 +147,7 @@ class Program(Assembler):
         self.mask(target, target, cycle - 1)
         self.subtract(target, target, cycle // 2)
 
-    def _rejoin(self, rejoin: Rejoin, lead: Word, tracking: Flag) -> None:
+    def _rejoin(self, rejoin: PhaseBuildOut, lead: Word, tracking: Flag) -> None:
         joined, first, mean, smooth = map(self.word, ("joined", "first_lead", "mean_lead", "smooth_error"))
         share = Coefficient.power_of_two(-rejoin.average_bits)
         with self.when(tracking):
@@ -295,7 +294,7 @@ class Program(Assembler):
                 with self.when_less((fast.dwell_updates << fast.gears) - 1, dwell):
                     self.set(self.flag("fast"), False)
 
-    def _average(self, holdover: Holdover) -> None:
+    def _average(self, holdover: HoldoverAverage) -> None:
         """A window's average is trusted only once the next window has also ended in lock."""
         total, count, newest = map(self.word, ("window_total", "window_count", "newest_average"))
         waiting = self.flag("average_waiting")
@@ -335,21 +334,3 @@ class Program(Assembler):
         self.tune(tuning)
         if oscillator.steering and oscillator.steering.spi_frame:  # the update ends as the DAC takes its code
             self.wait(SPI_BIT_CYCLES * len(oscillator.steering.spi_frame) + SLOT_CYCLES)
-
-
-@dataclass(frozen=True)
-class Schedule:
-    """An update's fixed times, in system clocks from the clock edge that first sees the reference high."""
-
-    latency_cycles: int
-    """When the new tuning word takes effect."""
-    busy_cycles: int
-    """A compare edge sooner than this after the last one is ignored."""
-    jump_cycles: int
-    """How long an aligned oscillator has run since its phase was zero, at `latency_cycles`."""
-
-
-def schedule(config: CoreConfig) -> Schedule:
-    latency = _START_CYCLES + SLOT_CYCLES * len(Program(config).instructions)
-    jump = latency + OUTPUT_CYCLES + (0 if config.oscillator.steering else 1)  # see `aligned_phase`
-    return Schedule(latency_cycles=latency, busy_cycles=latency + 2, jump_cycles=jump)

@@ -7,8 +7,9 @@ from amaranth.lib.wiring import In, Out
 
 from rtl.core.config import CoreConfig
 from rtl.core.dac import DAC_PINS, Dac
+from rtl.core.datapath import Datapath
 from rtl.core.nco import Accumulator
-from rtl.core.program import Program, schedule
+from rtl.core.program import Program
 from rtl.core.reference import Reference
 from rtl.host.bus import BUS
 from rtl.host.registers import REGISTERS, Control, Status
@@ -71,7 +72,9 @@ class Core(wiring.Component):
         }
         m.d.comb += [self.status.eq(Cat(status[bit] for bit in Status)), self.locked.eq(flag("locked"))]
 
-        m.submodules.accumulator = accumulator = Accumulator(config, jump_cycles=schedule(config).jump_cycles)
+        m.submodules.accumulator = accumulator = Accumulator(
+            config, jump_cycles=Datapath.of(config).jump_cycles
+        )
         m.d.comb += [
             sequencer.phase.eq(accumulator.phase),
             accumulator.tune.eq(sequencer.tune),

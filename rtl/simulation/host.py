@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from rtl.core.config import CoreConfig
-from rtl.core.program import schedule
+from rtl.core.datapath import Datapath
 from rtl.device import bit_cycles
 from rtl.host.uart import FRAME_BYTES, REPLY, REQUEST
 from rtl.simulation.harness import INPUTS, OUTPUTS
@@ -31,7 +31,7 @@ class BusHost:
     """An access may be on the wires from `lead_cycles` before its strobe to `trail_cycles` after."""
 
     def __init__(self, config: CoreConfig) -> None:
-        self.lead_cycles, self.trail_cycles = 0, schedule(config).busy_cycles + 12
+        self.lead_cycles, self.trail_cycles = 0, Datapath.of(config).busy_cycles + 12
 
     def toggles(self, access: Access) -> Toggles:
         held = access.address * bit(INPUTS, "address")
@@ -52,7 +52,7 @@ class UartHost:
     def __init__(self, config: CoreConfig) -> None:
         self._bit_cycles = cycles = bit_cycles(config)
         self.lead_cycles = (10 * FRAME_BYTES - 1) * cycles + cycles // 2 + 7
-        self.trail_cycles = schedule(config).busy_cycles + FRAME_BYTES * (10 * cycles + 4) + 16
+        self.trail_cycles = Datapath.of(config).busy_cycles + FRAME_BYTES * (10 * cycles + 4) + 16
 
     def toggles(self, access: Access) -> Toggles:
         return self.sent(frame(REQUEST, access, access.value or 0), access.cycle - self.lead_cycles)

@@ -1,6 +1,7 @@
 import math
 import random
 from dataclasses import replace
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -75,9 +76,11 @@ def test_one_flipped_coefficient_bit_is_caught(preset, tmp_path):
 
 
 def test_a_latency_one_clock_out_is_caught(preset, preset_file, pllbench, monkeypatch):
-    true = layout.schedule
+    true = layout.Datapath.of
     monkeypatch.setattr(
-        layout, "schedule", lambda c: replace(true(c), latency_cycles=true(c).latency_cycles + 1)
+        layout,
+        "Datapath",
+        SimpleNamespace(of=lambda c: replace(true(c), latency_cycles=true(c).latency_cycles + 1)),
     )
     run = pllbench("verify", preset_file("type2"), "--json")
     assert run.status == 1 and run.json["mismatches"] > 0

@@ -6,7 +6,7 @@ from fractions import Fraction
 
 from hil.fixed import Hardware
 from rtl.core.config import CoreConfig, Inputs, Monitor
-from rtl.core.program import schedule
+from rtl.core.datapath import Datapath
 from rtl.device import LEAST_SYSTEM_HZ
 
 _LONGEST_RATIO = 12
@@ -16,7 +16,7 @@ def shorten(hardware: Hardware) -> Hardware:
     """The same program and coefficients, with just enough clocks in each update and every wait cut short."""
     config = hardware.config
     divider = min(config.inputs.divider, 3)
-    period = math.ceil(1.3 * schedule(config).busy_cycles / divider) + 16
+    period = math.ceil(1.3 * Datapath.of(config).busy_cycles / divider) + 16
     cycles, ratio, steering = period * divider, config.detector.ratio, config.oscillator.steering
     if steering:
         ratio, steering = Fraction(1), replace(steering, divide=cycles)
@@ -58,7 +58,7 @@ def shorten(hardware: Hardware) -> Hardware:
         reference_hz=short.system_hz / period,
         output_hz=short.system_hz * ratio / cycles,
         realised=replace(hardware.realised, period_s=float(cycles / short.system_hz)),
-        latency_cycles=schedule(short).latency_cycles,
+        latency_cycles=Datapath.of(short).latency_cycles,
     )
 
 
@@ -70,5 +70,5 @@ def _inputs(config: CoreConfig, period: int, divider: int) -> Inputs:
         )
     if inputs.early_cycles == config.inputs.period_cycles - 2 and divider > 1:
         return replace(inputs, early_cycles=period - 2, late_cycles=period - 2)
-    window = min(period // 2 - 1, period * divider - schedule(config).busy_cycles)
+    window = min(period // 2 - 1, period * divider - Datapath.of(config).busy_cycles)
     return replace(inputs, early_cycles=window, late_cycles=window)

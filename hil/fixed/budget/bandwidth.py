@@ -11,8 +11,8 @@ from hil.fixed.budget.grid import Grid
 from hil.fixed.budget.result import Recommendation
 from hil.fixed.budget.terms import DAC, OSCILLATOR, REFERENCE, STAMPS, TUNING, Term, tuning_path
 from hil.fixed.design import Design
-from hil.fixed.synthesis.discretise import discretise
 from hil.fixed.synthesis.hardware import NARROWEST, WIDEST
+from hil.fixed.synthesis.loop_filter import discretise
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 
 _PER_DECADE, _HALVINGS = 4, 5  # which end within 1 % of the best bandwidth

@@ -1,4 +1,4 @@
-"""A design's clocks and units: the oscillator, the detector, and what their words stand for."""
+"""A design's frequency plan: its clocks, its NCO, and what one unit of each word stands for."""
 
 import math
 from dataclasses import dataclass
@@ -7,26 +7,41 @@ from functools import cached_property
 
 from hil.common.units import PPM
 from hil.fixed.errors import DesignError
-from hil.fixed.schema import Settings
+from hil.fixed.schema import ClockTable, Settings
 from hil.theory import Loop
-from rtl.core import config as rtl
+from rtl.core.config import SLIP_LIMIT, Drive, Nco, Steering
 from rtl.words import WORD_BITS
 
-PULL_IN = 200 * PPM  # two ordinary crystals can be this far apart
+_PULL_IN = 200 * PPM  # two ordinary crystals can be this far apart
 _USUAL_PHASE_BITS = 48
 
 
 def bits(count: float | Fraction) -> int:
+    """The fewest bits that hold so many values."""
     return math.ceil(math.log2(count))
 
 
+def check_clocks(clock: ClockTable) -> None:
+    """Refuse a reference or an output that the system clock cannot sample or make."""
+    for name, hz, most_hz, share in (
+        ("reference_hz", clock.reference_hz, clock.system_hz / 4, "a quarter"),
+        ("output_hz", clock.output_hz or clock.reference_hz, clock.system_hz * 2 / 5, "two fifths"),
+    ):
+        if not clock.system_hz / 2**30 <= hz <= most_hz:
+            raise DesignError(
+                f"[clock] {name} is {float(hz):g}; it can be from {float(clock.system_hz) / 2**30:.3g} to "
+                f"{float(most_hz):g} Hz, {share} of system_hz."
+            )
+
+
 @dataclass
-class Plan:
-    """The core's arithmetic for one loop and one divider."""
+class FrequencyPlan:
+    """The core's rates and units for one loop and one divider. `period_s` is the compare period."""
 
     settings: Settings
     loop: Loop
     divider: int
+    detector_peak_rad: float
     most_phase_bits: int = WORD_BITS
 
     def __post_init__(self) -> None:
@@ -34,34 +49,46 @@ class Plan:
         assert clock
         self.system_hz, self.reference_hz = clock.system_hz, clock.reference_hz
         self.output_hz = clock.output_hz or self.reference_hz
+        self.ratio = self.output_hz * self.divider / self.reference_hz  # output cycles in one update
         self.period_s, self.clock_s = float(self.divider / self.reference_hz), float(1 / self.system_hz)
-        self.kind = rtl.DetectorKind(self.settings.loop.detector)
+        self.input_resolution_s = self.clock_s
         self.figures = loop.figures()
         self.crossover_per_s = math.tau * self.figures.crossover_hz
-        # How hard the loop pulls for a steady error, or at first if it has an integrator.
+        # The frequency correction for each second of phase error: for good in a type-1 loop, and in any
+        # other until its integrator takes over.
         self.pull_per_s = loop.error_constant if loop.type == 1 else self.crossover_per_s
 
     def phase(self, time_s: float) -> int:
-        """A time as a phase word, within the detector's range."""
-        return min(max(round(Fraction(time_s) * self.output_hz * self.oscillator.cycle), 1), rtl.SLIP_LIMIT)
+        """A time as a phase word, of at least 1 and within the phase detector's range."""
+        return min(max(round(Fraction(time_s) * self.output_hz * self.nco.cycle), 1), SLIP_LIMIT)
 
     def updates(self, time_s: float) -> int:
+        """A time as a number of updates, of at least 1."""
         return max(round(time_s / self.period_s), 1)
 
     @property
     def phase_unit_s(self) -> float:
-        return float(1 / (self.output_hz * self.oscillator.cycle))
+        """The time that one unit of a phase word stands for."""
+        return float(1 / (self.output_hz * self.nco.cycle))
+
+    @property
+    def pull_in(self) -> float:
+        """The fractional frequency offset that the loop is expected to pull in."""
+        return min(_PULL_IN, self.limit)
 
     @cached_property
-    def oscillator(self) -> rtl.Oscillator:
+    def nco(self) -> Nco:
+        """Shares the 64 bits of a phase word between whole cycles (range) and their fraction (resolution)."""
         words, steering, clocks = self.settings.words, self._steering(), self.system_hz / self.output_hz
-        fine_bits = min(bits(clocks) + 32, 59)  # tuning steps of 2e-10 or less
-        # The detector's range, a quarter of the word's, holds the error left while an offset is pulled in.
-        range_s = max(8 * self.period_s, 2 * PULL_IN / self.pull_per_s)
+        fine_bits = min(bits(clocks) + 32, 59)  # for tuning steps of 2e-10 or less
+        # The detector spans a quarter of the word each way. That should hold eight compare periods, and
+        # twice the phase error that builds up while the loop pulls in a frequency offset.
+        range_s = max(8 * self.period_s, 2 * _PULL_IN / self.pull_per_s)
         wanted_bits = bits(max(range_s * self.output_hz, 2)) + 2
         cycle_bits = words.cycle_bits or min(wanted_bits, WORD_BITS - max(fine_bits, words.phase_bits or 0))
         most_bits = WORD_BITS - cycle_bits
-        # A divided clock's ramp must be straight within half a clock; a numeric one needs steps to tune with.
+        # When the NCO divides a steered clock, the rounding of its step must add up to less than half a
+        # clock in a cycle. When it is tuned, it needs at least four steps up to the frequency limit.
         fewest_bits = 2 * bits(clocks) + 1 if steering else bits(clocks / self.limit) + 2
         usual_bits = min(max(fine_bits, _USUAL_PHASE_BITS), most_bits, self.most_phase_bits)
         phase_bits = words.phase_bits or usual_bits
@@ -71,9 +98,9 @@ class Plan:
                 f"{fewest_bits} to {most_bits}."
             )
         centre = (math.floor if steering else round)(2**phase_bits / clocks) << most_bits - phase_bits
-        return rtl.Oscillator(cycle_bits, phase_bits, centre, steering)
+        return Nco(cycle_bits, phase_bits, centre, steering)
 
-    def _steering(self) -> rtl.Steering | None:
+    def _steering(self) -> Steering | None:
         if not (table := self.settings.steering):
             return None
         divide = self.system_hz / self.output_hz
@@ -82,21 +109,21 @@ class Plan:
             raise DesignError(
                 f"A steered output must divide system_hz exactly. Try output_hz = {' or '.join(near)}."
             )
-        return rtl.Steering(
+        return Steering(
             oscillator_hz=table.oscillator_hz,
             divide=int(divide),
-            drive=rtl.Drive(table.drive),
+            drive=Drive(table.drive),
             dac_bits=table.dac_bits,
             inverted=table.slope_ppm_per_v < 0,
-            spi_frame=(table.spi_frame or "d" * table.dac_bits) if table.drive == "spi" else "",
+            spi_frame=(table.spi_frame or "d" * table.dac_bits) if table.drive == Drive.SPI else "",
         )
 
     @cached_property
     def tuning_step(self) -> float:
-        """As a fractional frequency."""
+        """One step of the tuning word or DAC, as a fractional frequency."""
         if table := self.settings.steering:
             return abs(table.slope_ppm_per_v) * PPM * table.span_v / 2**table.dac_bits
-        return float(self.system_hz / self.output_hz / 2**self.oscillator.phase_bits)
+        return float(self.system_hz / self.output_hz / 2**self.nco.phase_bits)
 
     @cached_property
     def limit(self) -> float:
@@ -106,28 +133,14 @@ class Plan:
             usual = most = self.tuning_step * (2 ** (table.dac_bits - 1) - 0.5)
             least = 4 * self.tuning_step
         else:
+            # The output must stay below half the system clock. Within that, the default lets the loop stay
+            # linear for an error of four compare periods, or up to the peak of its detector.
             least, most = 0.0, min(0.25, 0.99 * (float(self.system_hz / self.output_hz) / 2 - 1))
-            usual = max(4 * self.crossover_per_s * self.period_s, 2.5 * PULL_IN)  # linear for whole periods
-            if self.kind is rtl.DetectorKind.SINE:
-                usual = max(usual, 1.5 * self.pull_per_s / (math.tau * self.output_hz))
+            at_peak = 1.5 * self.pull_per_s * self.detector_peak_rad / (math.tau * self.output_hz)
+            usual = max(4 * self.crossover_per_s * self.period_s, 2.5 * _PULL_IN, at_peak)
         if asked_ppm and not least <= asked_ppm * PPM <= most:
             raise DesignError(
                 f"[loop] frequency_limit_ppm is {asked_ppm:g}; this oscillator allows from "
                 f"{least / PPM:.4g} to {most / PPM:.4g}."
             )
         return asked_ppm * PPM if asked_ppm else min(usual, most)
-
-    @cached_property
-    def detector(self) -> rtl.Detector:
-        bang = 0
-        if self.kind is rtl.DetectorKind.BANG_BANG:  # by default a decision moves the phase half a clock
-            usual_s = self.clock_s / (2 * self.crossover_per_s * self.period_s)
-            bang = self.phase(self.settings.loop.bang_bang_step_s or usual_s)
-        return rtl.Detector(self.kind, self.output_hz * self.divider / self.reference_hz, bang)
-
-    @property
-    def largest_drive(self) -> int:
-        """The most that the detector can give the filter, as a phase word."""
-        if self.kind is rtl.DetectorKind.SINE:
-            return self.oscillator.cycle // 4
-        return self.detector.bang or 2 * rtl.SLIP_LIMIT

@@ -1,19 +1,28 @@
-"""What is worth knowing about a design that can be built, but may not do what its author expects."""
+"""Warnings about a design that can be built, but may not do what its author expects."""
 
 import math
 from collections.abc import Iterator
 
 from hil.common.units import PPM
-from hil.fixed.synthesis.frequency_plan import PULL_IN, Plan
+from hil.fixed.synthesis.detectors import DetectorDesign
+from hil.fixed.synthesis.frequency_plan import FrequencyPlan
 from hil.fixed.synthesis.loop_filter import Scales
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.synthesis.supervision import steered_tolerance
-from rtl.core.config import SLIP_LIMIT, CoreConfig, DetectorKind
+from rtl.core.config import Inputs
 
 BANDWIDTH_TOLERANCE, PEAKING_TOLERANCE_DB = 1e-3, 0.005
 
 
-def cautions(plan: Plan, config: CoreConfig, scales: Scales, realised: RealisedLoop) -> Iterator[str]:
+def design_warnings(
+    plan: FrequencyPlan, detector: DetectorDesign, inputs: Inputs, scales: Scales, realised: RealisedLoop
+) -> Iterator[str]:
+    yield from _of_the_filter(plan, scales, realised)
+    yield from detector.warnings(plan)
+    yield from _of_the_inputs(plan, inputs)
+
+
+def _of_the_filter(plan: FrequencyPlan, scales: Scales, realised: RealisedLoop) -> Iterator[str]:
     wanted, got = plan.figures, realised.figures()
     if plan.settings.loop.compensate and (
         abs(got.bandwidth_hz / wanted.bandwidth_hz - 1) > BANDWIDTH_TOLERANCE
@@ -24,34 +33,19 @@ def cautions(plan: Plan, config: CoreConfig, scales: Scales, realised: RealisedL
             f"peaking, not {wanted.bandwidth_hz:.5g} Hz with {wanted.peaking_db:.3f} dB. A narrower loop, "
             "more damping or wider words would bring it closer."
         )
+    # A product below half a unit rounds to zero, which leaves an integrator a dead zone.
     feeds = [abs(stage.feed_per_s) for stage in realised.stages if stage.feed_per_s]
-    if feeds and (dead_s := scales.frequency / min(feeds) / 2) > plan.clock_s:
+    if feeds and (dead_s := scales.frequency / min(feeds) / 2) > plan.input_resolution_s:
         yield (
             f"Rounding hides phase errors below {dead_s:.3g} s from an integrator. "
             "Use more [words] guard_bits, fewer cycle_bits or a larger [clock] divider."
         )
-    yield from _of_the_detector(plan)
-    yield from _of_the_inputs(plan, config)
 
 
-def _of_the_detector(plan: Plan) -> Iterator[str]:
-    pull_in = min(PULL_IN, plan.limit)
-    if plan.kind is DetectorKind.SINE and (alias := float(1 / plan.detector.ratio)) < 2 * pull_in:
-        yield (
-            f"The sine detector also locks falsely, at every {alias / PPM:.3g} ppm of offset. "
-            "Use the linear detector, or a lower output_hz."
-        )
-    hold_in = SLIP_LIMIT * plan.phase_unit_s * plan.pull_per_s
-    if plan.kind is DetectorKind.LINEAR and plan.loop.type == 1 and hold_in < pull_in:
-        yield (
-            f"This type-1 loop slips cycles beyond an offset of {hold_in / PPM:.3g} ppm. "
-            "Use more gain, more [words] cycle_bits, or a type-2 loop."
-        )
-
-
-def _of_the_inputs(plan: Plan, config: CoreConfig) -> Iterator[str]:
-    inputs, jitter_s = config.inputs, plan.settings.noise.reference.jitter_s or 0
-    # An interval has two edges' jitter, and at five deviations one in two million is still outside.
+def _of_the_inputs(plan: FrequencyPlan, inputs: Inputs) -> Iterator[str]:
+    jitter_s = plan.settings.noise.reference.jitter_s or 0
+    # The interval between two edges has √2 times the jitter of one. With a window of five such deviations,
+    # about one edge in two million is still lost.
     most_s = max(min(inputs.early_cycles, inputs.late_cycles) - 1, 0) * plan.clock_s / (5 * math.sqrt(2))
     if jitter_s > most_s:
         remedy = "a wider [references] window_s, " if inputs.monitor else ""

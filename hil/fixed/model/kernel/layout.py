@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from rtl.core.config import CoreConfig, DetectorKind
-from rtl.core.program import schedule
+from rtl.core.datapath import Datapath
 from rtl.host.registers import COEFFICIENT_NAMES, MAX_ORDER
 
 LINEAR, SINE, BANG_BANG = range(3)
@@ -48,7 +48,7 @@ def constants(
     config: CoreConfig, *, period_ps: float, turns_per_ps: float, offset: float, steering_step: float
 ) -> np.ndarray:
     """The configuration as one record. A feature that is not built has zeros."""
-    inputs, oscillator, design, times = config.inputs, config.oscillator, config.filter, schedule(config)
+    inputs, oscillator, design, times = config.inputs, config.oscillator, config.filter, Datapath.of(config)
     monitor, rejoin, fast, steering = inputs.monitor, config.rejoin, config.fast_lock, oscillator.steering
     integers = {
         "latency_cycles": times.latency_cycles,

@@ -1,0 +1,58 @@
+"""What synthesis needs to know about a phase detector."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import ClassVar
+
+from hil.fixed.synthesis.frequency_plan import FrequencyPlan
+
+
+@dataclass(frozen=True)
+class DetectorDesign(ABC):
+    """One kind of phase detector, for an output of `output_hz`. The defaults suit one that counts cycles."""
+
+    output_hz: Fraction
+
+    is_linear: ClassVar[bool] = True
+    """Whether small errors see a fixed gain, so that the loop has one response and a noise budget."""
+    reports_phase: ClassVar[bool] = False
+    """Whether its output is the phase error itself, as holdover, fast lock and switching need."""
+    peak_rad: ClassVar[float] = 0.0
+    """If its output peaks within a cycle, that peak. The default frequency limit leaves room for it."""
+    overflow: ClassVar[str] = "slips whole cycles beyond"
+    """What becomes of an error beyond its range, for the table of words."""
+    budget_note: ClassVar[str | None] = None
+    """Any limit that it puts on the noise budget."""
+
+    @property
+    def linear_range_s(self) -> float:
+        """The phase error up to which its gain is constant within 2 %."""
+        return math.inf
+
+    def check_clocks(self, system_hz: Fraction) -> None:  # noqa: B027 (most detectors accept any)
+        """Raise a `DesignError` if it cannot work with this system clock."""
+
+    def bang(self, plan: FrequencyPlan) -> int:
+        """`PhaseDetector.bang`."""
+        return 0
+
+    @abstractmethod
+    def largest_output(self, plan: FrequencyPlan) -> int:
+        """The most that it can give the loop filter, as a phase word. The filter's words must hold it."""
+
+    def lock_defaults_s(self, plan: FrequencyPlan) -> tuple[float, float, float]:
+        """The lock detector's threshold, release and dwell, where the design file gives none."""
+        threshold_s = max(min(2e-6, plan.period_s / 8), 8 * plan.input_resolution_s)
+        release_s = max(min(plan.period_s / 2, 100e-6), 2 * threshold_s)
+        return threshold_s, release_s, 1 / plan.figures.bandwidth_hz
+
+    def warnings(self, plan: FrequencyPlan) -> Iterator[str]:
+        """What may keep this detector from locking."""
+        yield from ()
+
+    def describe(self, bang_s: float) -> Iterator[str]:
+        """Any sentences that it adds to the design's summary."""
+        yield from ()
