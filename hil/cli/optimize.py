@@ -99,7 +99,7 @@ def _count_cells(before: "Design", after: "Design") -> tuple[dict[str, int] | No
     from concurrent.futures import ThreadPoolExecutor
 
     from rtl import GatewareError
-    from rtl.platforms.bitstream import count_logic_cells
+    from rtl.platforms.ice40 import count_logic_cells
 
     note("Synthesising both designs to count their logic.")
     try:

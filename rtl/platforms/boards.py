@@ -7,7 +7,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from fractions import Fraction
 
-from amaranth import Elaboratable, Module
+from amaranth import ClockSignal, Const, Elaboratable, Module, Signal
 from amaranth.build import Attrs, Clock, Pins, Platform, Resource, ResourceError
 from amaranth.lib import io
 from amaranth.lib.wiring import In
@@ -15,11 +15,14 @@ from amaranth.lib.wiring import In
 from rtl.core.config import CoreConfig
 from rtl.device import Device
 from rtl.errors import GatewareError
-from rtl.platforms.clocking import add_system_clock, family, plan_clock
+from rtl.platforms.clocking import add_system_domain, buffer_oscillator, choose_pll
+from rtl.platforms.family import FpgaFamily
 
-PIN_NAMES = (
+_PULLED = ("ref_in", "ref2_in")  # A reference input that is left open must not pick up its neighbour.
+_OPTIONAL_SIGNALS = ("locked", "uart_rx", "uart_tx")  # The loop runs without them.
+_SIGNALS = (
     "ref_in", "ref2_in", "clock_out", "oscillator_in", "dac_out", "dac_cs_n", "dac_sclk", "dac_mosi",
-    "locked", "uart_rx", "uart_tx",
+    *_OPTIONAL_SIGNALS,
 )  # fmt: skip
 
 _ICEBREAKER_PINS = {
@@ -42,26 +45,27 @@ _ULX3S_PINS = {
     "dac_mosi": "gpio_0:5+",
     "dac_sclk": "gpio_0:6+",
 }
+# Each name for --board has its platform in amaranth-boards, as module:Class, and its default pins.
 KNOWN_BOARDS = {
     "icebreaker": ("icebreaker:ICEBreakerPlatform", _ICEBREAKER_PINS),
     "ulx3s": ("ulx3s:ULX3S_85F_Platform", _ULX3S_PINS),
     **{f"ulx3s-{size}f": (f"ulx3s:ULX3S_{size}F_Platform", _ULX3S_PINS) for size in (12, 25, 45, 85)},
 }
-_PULLS: dict[str, dict] = {"ice40": {"PULLUP": 1}, "ecp5": {"PULLMODE": "DOWN"}}
-_IO_STANDARDS = {"ice40": {"IO_STANDARD": "SB_LVCMOS"}, "ecp5": {"IO_TYPE": "LVCMOS33"}}
 
 
 @dataclass(frozen=True)
-class Board:
+class BoardDefinition:
+    """A board's platform in amaranth-boards, and the pin for each signal."""
+
     platform: type[Platform]
     pins: Mapping[str, str]
 
 
-def find_board(name: str, pins: Mapping[str, str]) -> Board:
+def find_board(name: str, pins: Mapping[str, str]) -> BoardDefinition:
     """A known board, or `module` or `module:Class` of amaranth-boards, with `pins` over its defaults."""
     for signal, pin in pins.items():
-        if signal not in PIN_NAMES:
-            raise GatewareError(f"There is no signal {signal[:40]!r}. Choose from {', '.join(PIN_NAMES)}.")
+        if signal not in _SIGNALS:
+            raise GatewareError(f"There is no signal {signal[:40]!r}. Choose from {', '.join(_SIGNALS)}.")
         if not re.fullmatch(r"\w+(:[\w+-]+)?", pin, re.ASCII):
             raise GatewareError(
                 f"{pin[:40]!r} is no pin. Write a package pin like B11, or a connector's like pmod_0:1."
@@ -83,58 +87,55 @@ def find_board(name: str, pins: Mapping[str, str]) -> Board:
     if class_name not in classes and (class_name or len(classes) != 1):
         choices = " or ".join(f"{module_name}:{key}" for key in classes)
         raise GatewareError(f"Name the platform as {choices or 'module:Class'}.")
-    return Board(classes[class_name or next(iter(classes))], {**defaults, **pins})
+    return BoardDefinition(classes[class_name or next(iter(classes))], {**defaults, **pins})
 
 
 class Top(Elaboratable):
     """The device with its clock and pins. The UART and lock LED are the board's own unless given pins."""
 
-    def __init__(self, config: CoreConfig, board: Board, platform: Platform) -> None:
-        self._MustUse__silence = True  # a refusal below leaves it unelaborated
-        self._board, self._platform = board, platform
+    def __init__(self, config: CoreConfig, family: FpgaFamily, pins: Mapping[str, str]) -> None:
+        self._MustUse__silence = True  # A refusal below leaves it unelaborated, and Amaranth would warn.
+        self._family, self._pins, platform = family, pins, family.platform
         self.used_pins: dict[str, str] = {}
         if steering := config.oscillator.steering:
-            self._input_hz = steering.oscillator_hz
-            self._clock = self._request("oscillator_in", "i", Clock(float(self._input_hz)))
+            input_hz = steering.oscillator_hz
+            self._clock = self._request("oscillator_in", "i", Clock(float(input_hz)))
         elif (platform.default_clk, 0) in platform.resources:
-            self._input_hz = Fraction(platform.default_clk_frequency).limit_denominator(1000)
+            input_hz = Fraction(platform.default_clk_frequency).limit_denominator(1000)
             self._clock = platform.request(platform.default_clk, dir="-")
         else:
             raise GatewareError(
                 "This board has no crystal clock. Use a board that has one, or a [steering] table."
             )
-        self._pll = plan_clock(platform, input_hz=self._input_hz, system_hz=config.system_hz)
+        self._pll = choose_pll(family.pll_settings(input_hz), input_hz=input_hz, system_hz=config.system_hz)
         self._ports = self._own_ports()
         for name, member in Device.pins(config).items():
-            if name in board.pins or (
-                name not in self._ports and name not in ("locked", "uart_rx", "uart_tx")
-            ):
+            if name in pins or name not in _OPTIONAL_SIGNALS:
                 self._ports[name] = self._request(name, "i" if member.flow is In else "o")
         self._device = Device(config)
 
     def _own_ports(self) -> dict[str, io.PortLike]:
-        platform, ports = self._platform, {}
-        if ("uart", 0) in platform.resources and not {"uart_rx", "uart_tx"} & set(self._board.pins):
+        """The board's serial port and first LED, where it has them and the user has not chosen pins."""
+        platform, ports = self._family.platform, {}
+        if ("uart", 0) in platform.resources and not {"uart_rx", "uart_tx"} & set(self._pins):
             uart = platform.request("uart", dir="-")
             ports = {"uart_rx": uart.rx, "uart_tx": uart.tx}
         led = next((name for name in ("led_g", "led") if (name, 0) in platform.resources), None)
-        if led and "locked" not in self._board.pins:
+        if led and "locked" not in self._pins:
             ports["locked"] = platform.request(led, dir="-")
         self.used_pins |= {name: port.io.metadata[0].name for name, port in ports.items()}
         return ports
 
     def _request(self, name: str, direction: str, *extras: Clock) -> io.PortLike:
-        if name not in self._board.pins:
+        if name not in self._pins:
             raise GatewareError(f"This design needs a pin for {name} on this board. Add --pin {name}=PIN.")
-        platform, pin = self._platform, self._board.pins[name]
-        standard = _IO_STANDARDS.get(family(platform) or "", {"IOSTANDARD": "LVCMOS33"})
-        if name.startswith("ref"):  # an input left open must not pick up its neighbour
-            standard = standard | _PULLS.get(family(platform) or "", {})
+        family, pin = self._family, self._pins[name]
+        attributes = Attrs(**family.pin_attributes, **(family.pull_attributes if name in _PULLED else {}))
         try:
-            platform.add_resources([Resource(name, 0, Pins(pin, dir=direction), Attrs(**standard), *extras)])
-            port = platform.request(name, dir="-")
-        except (NameError, ResourceError) as error:
-            cause = "is already in use" if "already used" in str(error) else "is not on this board"
+            family.platform.add_resources([Resource(name, 0, Pins(pin, dir=direction), attributes, *extras)])
+            port = family.platform.request(name, dir="-")
+        except (NameError, ResourceError) as error:  # Amaranth's NameError is for an unknown connector pin.
+            cause = "is already in use" if isinstance(error, ResourceError) else "is not on this board"
             raise GatewareError(
                 f"Pin {pin}, for {name}, {cause}. Choose another with --pin {name}=PIN."
             ) from None
@@ -143,7 +144,12 @@ class Top(Elaboratable):
 
     def elaborate(self, platform: Platform) -> Module:
         m = Module()
-        add_system_clock(m, platform, self._clock, self._pll, self._input_hz)
+        steady = Signal(name="steady") if self._pll else Const(1)
+        if self._pll:
+            m.submodules.pll = self._family.pll_cell(m, self._clock, self._pll, locked=steady)
+        else:
+            m.d.comb += ClockSignal().eq(buffer_oscillator(m, self._clock))
+        add_system_domain(m, steady)
         m.submodules.device = device = self._device
         for name, port in self._ports.items():
             reads = device.signature.members[name].flow is In

@@ -19,7 +19,7 @@ from amaranth.sim import Simulator
 
 from rtl.core.config import CoreConfig
 from rtl.errors import GatewareError
-from rtl.platforms.bitstream import ICE40_SYNTHESIS
+from rtl.platforms.ice40 import ICE40_SYNTHESIS
 from rtl.simulation.harness import Harness
 from rtl.simulation.recording import Recording
 from rtl.simulation.waves import Wave

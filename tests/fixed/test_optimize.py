@@ -5,7 +5,7 @@ from dataclasses import asdict
 import numpy as np
 import pytest
 
-import rtl.platforms.bitstream
+import rtl.platforms.ice40
 from hil.fixed import DesignError, Words, load_design, make_design, optimize, simulate, write_words
 from hil.fixed.words import optimum
 from hil.timing import CaptureWriter
@@ -151,7 +151,7 @@ def test_a_capture_is_still_found_from_another_folder(path):
 
 def test_the_command_writes_the_file_and_counts_the_logic(pllbench, path, usual, monkeypatch):
     monkeypatch.setattr(
-        rtl.platforms.bitstream, "count_logic_cells", lambda config: 10 * config.oscillator.phase_bits
+        rtl.platforms.ice40, "count_logic_cells", lambda config: 10 * config.oscillator.phase_bits
     )
     result = pllbench("optimize", path, "--json").json
     assert load_design(result["design"]).config == usual.design.config
@@ -163,7 +163,7 @@ def test_the_command_says_why_there_is_no_count(pllbench, path, monkeypatch):
     def missing(config):
         raise GatewareError("yosys is not installed.")
 
-    monkeypatch.setattr(rtl.platforms.bitstream, "count_logic_cells", missing)
+    monkeypatch.setattr(rtl.platforms.ice40, "count_logic_cells", missing)
     path.write_text(f"{TEXT}compensate = false\n", encoding="utf-8")
     run = pllbench("optimize", path, "--out", path, "--overwrite", "--jitter", "10e-9")
     assert run.status == 0

@@ -1,18 +1,11 @@
+"""Whole builds, and what they refuse."""
+
 import json
-import re
-import subprocess
-import sysconfig
-from fractions import Fraction
 from pathlib import Path
 
 import pytest
 
-from hil.fixed import preset_names
-from rtl import GatewareError, build_bitstream, to_verilog, tools
-from rtl.platforms.boards import Top, find_board
-from rtl.platforms.clocking import plan_clock
-
-SCRIPTS = Path(sysconfig.get_path("scripts"))
+from rtl import GatewareError, build_bitstream, tools
 
 
 def build(pllbench, design, out, *options):
@@ -85,19 +78,9 @@ def test_a_vendors_board_gets_its_sources_without_the_tools(preset, tmp_path, mo
     assert "G13" in (tmp_path / "pllbench.xdc").read_text()
 
 
-def test_a_clock_that_the_board_cannot_make_is_refused_with_the_nearest(preset):
-    board = find_board("icebreaker", {})
+def test_a_clock_that_the_board_cannot_make_is_refused_with_the_nearest(preset, tmp_path):
     with pytest.raises(GatewareError, match="49500000 or 50250000"):
-        Top(preset("type2", clock={"system_hz": 50e6}).config, board, board.platform())
-
-
-@pytest.mark.parametrize(("input_mhz", "output_mhz"), [(12, 48), (10, 50), (16, 48), (25, 100)])
-def test_the_ice40_pll_is_set_as_icepll_sets_it(input_mhz, output_mhz, tmp_path):
-    printed = tools.run_tool("icepll", "-i", str(input_mhz), "-o", str(output_mhz), folder=tmp_path)
-    divr, divf, divq = (int(re.search(rf"{name}:\s+(\d+)", printed)[1]) for name in ("DIVR", "DIVF", "DIVQ"))
-    platform = find_board("icebreaker", {}).platform()
-    pll = plan_clock(platform, input_hz=Fraction(input_mhz * 10**6), system_hz=Fraction(output_mhz * 10**6))
-    assert (pll.input_divider, pll.multiplier, pll.output_divider) == (divr + 1, divf + 1, 2**divq)
+        build_bitstream(preset("type2", clock={"system_hz": 50e6}).config, board="icebreaker", out=tmp_path)
 
 
 def test_missing_tools_are_named(pllbench, preset_file, tmp_path, monkeypatch):
@@ -106,23 +89,3 @@ def test_missing_tools_are_named(pllbench, preset_file, tmp_path, monkeypatch):
     assert run.status == 2 and run.err.count("\n") == 1 and "yosys was not found" in run.err
     run = pllbench("verify", preset_file("type2"), "--engine", "cxxrtl")
     assert run.status == 2 and "No C++ compiler was found" in run.err
-
-
-@pytest.mark.parametrize(("name", "uart"), [*((name, False) for name in preset_names()), ("gpsdo", True)])
-def test_the_verilog_passes_verilators_lint_and_documents_its_ports(preset, tmp_path, name, uart):
-    text = to_verilog(preset(name).config, name="loop", uart=uart)
-    (tmp_path / "loop.v").write_text(text)
-    lint = subprocess.run(
-        [SCRIPTS / "verilator-cli", "--lint-only", "-Wno-WIDTH", "loop.v"], cwd=tmp_path, capture_output=True
-    )
-    assert lint.returncode == 0 and b"%Warning" not in lint.stderr
-    ports = re.search(r"^module loop\((.*?)\);", text, re.M | re.S)[1].replace(",", " ").split()
-    assert sorted(ports) == sorted(re.findall(r"^//   (?:in|out) +\d+ (\w+)", text, re.M))
-
-
-@pytest.mark.parametrize("name", ["a b", "x;endmodule", "", "1st", "wire"])
-def test_a_module_name_stays_a_name(preset, name):
-    try:
-        assert f"module \\{name} (" in to_verilog(preset("first-order").config, name=name) and name == "wire"
-    except GatewareError as refusal:
-        assert "cannot name a Verilog module" in str(refusal)

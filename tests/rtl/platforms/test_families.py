@@ -1,0 +1,87 @@
+"""What each FPGA family decides, checked without a build."""
+
+import re
+from fractions import Fraction
+from typing import ClassVar
+
+import pytest
+from amaranth import ClockSignal, Instance
+from amaranth.vendor import XilinxPlatform
+
+import rtl.platforms
+from rtl import Build, build_bitstream
+from rtl.platforms import find_family
+from rtl.platforms.boards import find_board
+from rtl.platforms.clocking import PllSettings, buffer_oscillator, choose_pll
+from rtl.platforms.ecp5 import Ecp5
+from rtl.platforms.family import FpgaFamily, ToolReport
+from rtl.platforms.ice40 import Ice40
+from rtl.platforms.vendor import VendorFamily
+from rtl.tools import run_tool
+
+ARTY = "arty_a7:ArtyA7_35Platform"
+
+
+def family_of(board, system_hz=48_000_000):
+    platform = find_board(board, {}).platform()
+    return find_family(platform)(platform, Fraction(system_hz))
+
+
+class MadeUp(FpgaFamily):
+    """It claims the Arty's FPGA, and differs from the real families in everything that it can."""
+
+    pin_attributes: ClassVar = {"LEVELS": "THREE_VOLTS"}
+    pull_attributes: ClassVar = {"TUG": "GENTLE"}
+    bitstream_suffixes = (".image",)
+
+    @staticmethod
+    def includes(platform):
+        return isinstance(platform, XilinxPlatform)
+
+    def pll_settings(self, input_hz):
+        return [PllSettings(input_hz, 25, multiplier, 1) for multiplier in range(1, 20)]
+
+    def pll_cell(self, m, port, pll, locked):
+        source = buffer_oscillator(m, port)
+        return Instance("MADE_UP_PLL", p_TIMES=pll.multiplier, i_IN=source, o_OUT=ClockSignal(), o_OK=locked)
+
+    def tool_options(self):
+        return {"script_after_read": f"aim_for {self.system_hz}"}
+
+    def run_tools(self, plan, out, seeds, announce):
+        self.write_sources(plan, out)
+        (out / "pllbench.image").write_text(f"seeds {list(seeds)}")
+        return ToolReport(fmax_hz=77e6, logic_cells=1234, timing_met=True)
+
+
+def test_a_new_family_needs_only_its_class_and_its_entry(preset, tmp_path, monkeypatch):
+    monkeypatch.setattr(rtl.platforms, "FAMILIES", [*rtl.platforms.FAMILIES, MadeUp])
+    pins = {"ref_in": "pmod_0:1", "clock_out": "pmod_0:2"}
+    build = build_bitstream(preset("first-order").config, board=ARTY, out=tmp_path, pins=pins, seed=7)
+    assert build == Build(tmp_path / "pllbench.image", 77e6, 1234, True, build.pins, False)
+    assert build.bitstream.read_text() == "seeds [7]"
+    assert "aim_for 48000000" in (tmp_path / "pllbench.tcl").read_text()
+    # The Arty's crystal is 100 MHz, so the PLL multiplies 4 MHz by 12.
+    assert re.search(r"MADE_UP_PLL #\(\s*\.TIMES\(32'd12\)", (tmp_path / "pllbench.v").read_text())
+    constraints = (tmp_path / "pllbench.xdc").read_text()
+    assert re.findall(r"LEVELS .*(ref_in|clock_out)", constraints) == ["ref_in", "clock_out"]
+    assert re.findall(r"TUG .*(ref_in|clock_out)", constraints) == ["ref_in"]
+
+
+@pytest.mark.parametrize(("board", "family"), [("icebreaker", Ice40), ("ulx3s", Ecp5), (ARTY, VendorFamily)])
+def test_a_board_finds_its_family(board, family):
+    assert type(family_of(board)) is family
+
+
+@pytest.mark.parametrize(("board", "option"), [("icebreaker", "-dsp"), ("icestick", "")])
+def test_only_an_ice40_with_dsp_blocks_is_told_to_use_them(board, option):
+    assert family_of(board).tool_options()["synth_opts"] == option
+
+
+@pytest.mark.parametrize(("input_mhz", "output_mhz"), [(12, 48), (10, 50), (16, 48), (25, 100)])
+def test_the_ice40_pll_is_set_as_icepll_sets_it(input_mhz, output_mhz, tmp_path):
+    printed = run_tool("icepll", "-i", str(input_mhz), "-o", str(output_mhz), folder=tmp_path)
+    divr, divf, divq = (int(re.search(rf"{name}:\s+(\d+)", printed)[1]) for name in ("DIVR", "DIVF", "DIVQ"))
+    input_hz, system_hz = Fraction(input_mhz * 10**6), Fraction(output_mhz * 10**6)
+    pll = choose_pll(family_of("icebreaker").pll_settings(input_hz), input_hz=input_hz, system_hz=system_hz)
+    assert (pll.input_divider, pll.multiplier, pll.output_divider) == (divr + 1, divf + 1, 2**divq)
