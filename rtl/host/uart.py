@@ -1,8 +1,14 @@
-"""The register bus over a UART, in checksummed frames."""
+"""The register bus over a UART, in checksummed frames.
+
+The state machines are chains of `m.If`, because `m.FSM` becomes case statements that Verilator's lint
+finds incomplete.
+"""
+
+from enum import Enum
 
 from amaranth import Cat, Module, Mux, Signal
 from amaranth.build import Platform
-from amaranth.lib import cdc, wiring
+from amaranth.lib import cdc, data, wiring
 from amaranth.lib.crc.catalog import CRC16_CCITT_FALSE
 from amaranth.lib.wiring import In, Out
 
@@ -10,11 +16,20 @@ from rtl.host.bus import BUS
 from rtl.signals import registered
 
 REQUEST, REPLY, FRAME_BYTES = 0xA5, 0x5A, 6
-_IDLE_BITS = 64
+_IDLE_BITS = 64  # A silence of so many bit times drops a part frame. It must be a power of two.
+_LAST_DATA_BIT = 8  # The start bit is bit 0.
+
+_ReceiverState = Enum("_ReceiverState", ["IDLE", "START", "DATA", "STOP"], start=0)
+_BridgeState = Enum("_BridgeState", ["RECEIVE", "CHECK", "ACCESS", "REPLY"], start=0)
+# One of these bits is set, to say which byte of a frame comes next. A shift to the left moves on by a byte.
+_POSITIONS = ("start", "command", "data_high", "data_low", "crc_high", "crc_low", "end")
 
 
-class Receiver(wiring.Component):
-    """8N1. `valid` is high for one clock, in the middle of the stop bit; `idle` after 64 silent bits."""
+class UartReceiver(wiring.Component):
+    """Receives bytes as 8N1, sampling each bit once, in its middle.
+
+    `valid` is high for one clock in the middle of a good stop bit. `idle` rises after 64 silent bit times.
+    """
 
     pin: In(1, init=1)
     byte: Out(8)
@@ -27,29 +42,35 @@ class Receiver(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        level, active = Signal(init=1), Signal()
+        level, state = Signal(init=1), Signal(_ReceiverState)
         m.submodules.synchroniser = cdc.FFSynchronizer(self.pin, level, init=1)
-        timer, bits = Signal(range(self._bit_cycles)), Signal(range(2 * _IDLE_BITS))
-        starts, ends, middle = ~active & ~level, Signal(), Signal()
-        m.d.sync += [timer.eq(Mux(starts | ends, 0, timer + 1)), self.valid.eq(0)]
-        m.d.sync += ends.eq(~starts & (timer == self._bit_cycles - 2))
-        m.d.sync += middle.eq(~starts & (timer == self._bit_cycles // 2 - 2))
-        m.d.comb += self.idle.eq(bits[-1])
-        with m.If(starts):
-            m.d.sync += [active.eq(1), bits.eq(0)]
-        with m.Elif(middle):
-            m.d.sync += bits.eq(bits + 1)
-            with m.If(active & bits[3] & bits[0]):
-                m.d.sync += [active.eq(0), self.valid.eq(level), bits.eq(0)]
-            with m.Elif(active):
+        byte_starts = (state == _ReceiverState.IDLE) & ~level
+        # The timer's comparisons are registered for speed, and so are made a clock early.
+        timer = Signal(range(self._bit_cycles))
+        bit_ends = registered(m, ~byte_starts & (timer == self._bit_cycles - 2), "bit_ends")
+        mid_bit = registered(m, ~byte_starts & (timer == self._bit_cycles // 2 - 2), "mid_bit")
+        m.d.sync += [timer.eq(Mux(byte_starts | bit_ends, 0, timer + 1)), self.valid.eq(0)]
+        # One counter serves for the bits of a byte, and then for the bit times of silence after it.
+        bit_count = Signal(range(2 * _IDLE_BITS))
+        m.d.comb += self.idle.eq((bit_count & _IDLE_BITS).any())
+
+        with m.If(byte_starts):
+            m.d.sync += [state.eq(_ReceiverState.START), bit_count.eq(0)]
+        with m.Elif(mid_bit):
+            m.d.sync += bit_count.eq(bit_count + 1)
+            with m.If(state == _ReceiverState.START):  # If the line is high again, it was only a spike.
+                m.d.sync += state.eq(Mux(level, _ReceiverState.IDLE, _ReceiverState.DATA))
+            with m.Elif(state == _ReceiverState.DATA):
                 m.d.sync += self.byte.eq(Cat(self.byte[1:], level))
-                with m.If(level & (bits[:4] == 0)):  # a spike, not a start bit
-                    m.d.sync += active.eq(0)
+                with m.If(bit_count == _LAST_DATA_BIT):
+                    m.d.sync += state.eq(_ReceiverState.STOP)
+            with m.Elif(state == _ReceiverState.STOP):
+                m.d.sync += [state.eq(_ReceiverState.IDLE), self.valid.eq(level), bit_count.eq(0)]
         return m
 
 
-class Transmitter(wiring.Component):
-    """8N1. Takes `byte` when `send` is high, which it may be only while `ready`."""
+class UartTransmitter(wiring.Component):
+    """Sends bytes as 8N1. It takes `byte` when `send` is high, which it may be only while `ready`."""
 
     pin: Out(1, init=1)
     byte: In(8)
@@ -62,20 +83,23 @@ class Transmitter(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        timer, rest = Signal(range(-1, self._bit_cycles), init=self._bit_cycles - 2), Signal(9)
-        m.d.sync += timer.eq(Mux(timer[-1] | self.ready, self._bit_cycles - 2, timer - 1))
+        # The timer counts down to -1, so that its sign ends the bit with no comparison.
+        timer = Signal(range(-1, self._bit_cycles), init=self._bit_cycles - 2)
+        unsent = Signal(9)  # The data bits, and then the stop bit, are shifted out as zeros are shifted in.
+        bit_ends, all_sent = timer[-1], unsent == 0
+        m.d.sync += timer.eq(Mux(bit_ends | self.ready, timer.init, timer - 1))
         with m.If(self.send):
-            m.d.sync += [self.pin.eq(0), rest.eq(Cat(self.byte, 1)), self.ready.eq(0)]
-        with m.Elif(timer[-1]):
-            m.d.sync += [self.pin.eq(rest[0] | (rest == 0)), rest.eq(rest[1:]), self.ready.eq(rest == 0)]
+            m.d.sync += [self.pin.eq(0), unsent.eq(Cat(self.byte, 1)), self.ready.eq(0)]
+        with m.Elif(bit_ends):
+            m.d.sync += [self.pin.eq(unsent[0] | all_sent), unsent.eq(unsent[1:]), self.ready.eq(all_sent)]
         return m
 
 
 class Bridge(wiring.Component):
-    """Answers each sound request frame with one bus access and a reply; a corrupt one gets no reply.
+    """Answers each intact request frame with one bus access and a reply; a corrupt one gets no reply.
 
     A frame is a start byte, the command (bit 7 for a write, then the address), two data bytes and a
-    CRC-16/CCITT-FALSE of those four, each high byte first.
+    CRC-16/CCITT-FALSE of those four, each high byte first. The command and the data are its body.
     """
 
     rx: In(1, init=1)
@@ -88,47 +112,52 @@ class Bridge(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        m.submodules.receiver = receiver = Receiver(bit_cycles=self._bit_cycles)
-        m.submodules.transmitter = transmitter = Transmitter(bit_cycles=self._bit_cycles)
+        m.submodules.receiver = receiver = UartReceiver(bit_cycles=self._bit_cycles)
+        m.submodules.transmitter = transmitter = UartTransmitter(bit_cycles=self._bit_cycles)
         m.submodules.crc = crc = CRC16_CCITT_FALSE(data_width=8).create()
-        body, byte, advance = Signal(24), Signal(8), Signal()
-        place = Signal(FRAME_BYTES + 1, init=1)  # one-hot: which byte of the frame is next
+        state, body, byte, advance = Signal(_BridgeState), Signal(24), Signal(8), Signal()
+        position = Signal(len(_POSITIONS), init=1)
+        at = data.StructLayout(dict.fromkeys(_POSITIONS, 1))(position)
+        at_body, at_crc = at.command | at.data_high | at.data_low, at.crc_high | at.crc_low
+        body_data, body_top, restart = body[:16], body[16:], position.eq(position.init)
         m.d.comb += [
             receiver.pin.eq(self.rx),
             self.tx.eq(transmitter.pin),
             Cat(self.bus.write_data, self.bus.address, self.bus.write).eq(body),
             crc.data.eq(byte),
+            crc.start.eq(advance & at.start),
             transmitter.byte.eq(byte),
         ]
         m.d.sync += [crc.valid.eq(0), advance.eq(0), transmitter.send.eq(0), self.bus.strobe.eq(0)]
-        m.d.comb += crc.start.eq(advance & place[0])
-        sound = registered(m, crc.match_detected, "sound")
-        belongs = registered(m, ~place[0] | (receiver.byte == REQUEST), "belongs")
-        in_body = registered(m, place[1:4].any(), "in_body")
+        crc_matches = registered(m, crc.match_detected, "crc_matches")
+        in_frame = registered(m, ~at.start | (receiver.byte == REQUEST), "in_frame")
+        shifts_body = registered(m, at_body, "shifts_body")
+        # A request's bytes enter the body at the bottom, and a reply's leave it from the top.
         with m.If(advance):
-            m.d.sync += place.eq(place << 1)
-            with m.If(in_body):
+            m.d.sync += position.eq(position << 1)
+            with m.If(shifts_body):
                 m.d.sync += body.eq(Cat(byte, body))
 
-        # One flag for each state after receiving: Verilator's lint finds the cases of an FSM incomplete.
-        checking, accessing, replying = Signal(), Signal(), Signal()
-        with m.If(checking):
-            m.d.sync += [checking.eq(0), place.eq(1), self.bus.strobe.eq(sound), accessing.eq(sound)]
-        with m.Elif(accessing):
-            with m.If(self.bus.done):
-                m.d.sync += [accessing.eq(0), replying.eq(1)]
-                with m.If(~self.bus.write):
-                    m.d.sync += body[:16].eq(self.bus.read_data)
-        with m.Elif(replying):
-            trailer = Mux(place[4], crc.crc[8:], crc.crc[:8])
-            m.d.sync += byte.eq(Mux(place[0], REPLY, Mux(place[4:6].any(), trailer, body[16:])))
-            with m.If(place[-1]):
-                m.d.sync += [place.eq(1), replying.eq(0)]
-            with m.Elif(transmitter.ready & ~transmitter.send):
-                m.d.sync += [transmitter.send.eq(1), advance.eq(1), crc.valid.eq(place[:4].any())]
-        with m.Else():
-            m.d.sync += [byte.eq(receiver.byte), checking.eq(place[-1])]
-            m.d.sync += [advance.eq(receiver.valid & belongs), crc.valid.eq(receiver.valid & belongs)]
+        with m.If(state == _BridgeState.RECEIVE):
+            accepted = receiver.valid & in_frame
+            m.d.sync += [byte.eq(receiver.byte), advance.eq(accepted), crc.valid.eq(accepted)]
+            with m.If(at.end):
+                m.d.sync += state.eq(_BridgeState.CHECK)
             with m.If(receiver.idle):
-                m.d.sync += place.eq(1)
+                m.d.sync += restart
+        with m.Elif(state == _BridgeState.CHECK):
+            m.d.sync += [restart, self.bus.strobe.eq(crc_matches)]
+            m.d.sync += state.eq(Mux(crc_matches, _BridgeState.ACCESS, _BridgeState.RECEIVE))
+        with m.Elif(state == _BridgeState.ACCESS):
+            with m.If(self.bus.done):
+                m.d.sync += state.eq(_BridgeState.REPLY)
+                with m.If(~self.bus.write):
+                    m.d.sync += body_data.eq(self.bus.read_data)
+        with m.Elif(state == _BridgeState.REPLY):
+            crc_byte = Mux(at.crc_high, crc.crc[8:], crc.crc[:8])
+            m.d.sync += byte.eq(Mux(at.start, REPLY, Mux(at_crc, crc_byte, body_top)))
+            with m.If(at.end):
+                m.d.sync += [restart, state.eq(_BridgeState.RECEIVE)]
+            with m.Elif(transmitter.ready & ~transmitter.send):
+                m.d.sync += [transmitter.send.eq(1), advance.eq(1), crc.valid.eq(at.start | at_body)]
         return m
