@@ -3,8 +3,7 @@
 from hil.theory.all_pole import AllPoleFilter, Family
 from hil.theory.errors import LoopError
 from hil.theory.figures import Figures, figures_of
-from hil.theory.jitter import Node, chain_peak
-from hil.theory.loop import Loop
+from hil.theory.loop import Loop, Node, chain_peak
 from hil.theory.markov import MarkovLoop
 from hil.theory.noise import SnrScale, complex_envelope, if_bandwidth_hz, phase_density, phase_tail
 from hil.theory.parts import (

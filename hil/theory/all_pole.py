@@ -1,31 +1,42 @@
 """All-pole loop filters F(s) = a0/P(s), designed as Pinheiro and Piqueira do."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import StrEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Complexes, Floats
 from hil.theory import polynomials, search
-from hil.theory.errors import LoopError, coefficients, member, positive, require_moderate_roots, whole, within
+from hil.theory.errors import LoopError, coefficients, member, positive, require_moderate, whole, within
 from hil.theory.figures import grid_around, half_power_hz
-from hil.theory.polynomials import Complexes, Floats
 
 MAX_ORDER = 10
 
 
 class Family(StrEnum):
-    """The prototypes, each with the normalisation that reproduces the paper's Table 1."""
+    """The prototype filters, each normalised so that it reproduces Table 1 of Pinheiro and Piqueira.
 
-    BUTTERWORTH = "butterworth"  # half power at 1 rad/s
-    CHEBYSHEV = "chebyshev"  # edge of the ripple band at 1 rad/s
-    BESSEL = "bessel"  # delay of 1 s
-    GAUSSIAN = "gaussian"  # 1/|F|² is the series of exp(ω²), cut off at the order
+    Attributes
+    ----------
+    BUTTERWORTH
+        Maximally flat, with half power at 1 rad/s.
+    CHEBYSHEV
+        Equal ripple, with the edge of the ripple band at 1 rad/s.
+    BESSEL
+        Maximally flat delay, of 1 s.
+    GAUSSIAN
+        `1/|F|²` is the series of exp(ω²), cut off at the filter's order.
+    """
+
+    BUTTERWORTH = "butterworth"
+    CHEBYSHEV = "chebyshev"
+    BESSEL = "bessel"
+    GAUSSIAN = "gaussian"
 
 
-def _prototype_polynomial(family: Family, n: int, ripple_db: float) -> Floats:
+def _prototype_polynomial(family: Family, n: int, ripple_db: float) -> polynomials.Polynomial:
     if family is Family.BESSEL:
         return np.array([math.comb(n, k) * math.perm(n + k, k) / 2**k for k in range(n + 1)])
     if family is Family.GAUSSIAN:
@@ -39,7 +50,21 @@ def _prototype_polynomial(family: Family, n: int, ripple_db: float) -> Floats:
 
 @dataclass(frozen=True)
 class AllPoleFilter:
-    """The filter a0/P(s), whose gain at DC is 1. `denominator` is P, in descending powers of s in rad/s."""
+    """The loop filter F(s) = a0/P(s), whose gain at DC is 1 (Pinheiro and Piqueira 3).
+
+    With a loop gain K, the closed loop is a0·K/(s·P(s) + a0·K), their equation (5).
+
+    Parameters
+    ----------
+    denominator
+        P(s) = sⁿ + ... + a1·s + a0, in descending powers of s in rad/s, for n from 1 to 10. It is stored with
+        a leading 1.
+
+    Raises
+    ------
+    LoopError
+        If the degree is out of range, a0 is zero, or a root lies outside about 1e-18 to 1e18 rad/s.
+    """
 
     denominator: tuple[float, ...]
 
@@ -49,49 +74,149 @@ class AllPoleFilter:
         if not given[-1]:
             raise LoopError("the last coefficient of denominator must not be zero, since F(0) is 1")
         object.__setattr__(self, "denominator", coefficients("denominator", (a / given[0] for a in given)))
-        require_moderate_roots("denominator", self.denominator)
+        require_moderate("denominator", self.denominator)
 
     @classmethod
     def prototype(cls, family: Family | str, order: int, *, ripple_db: float = 0.1) -> "AllPoleFilter":
-        """A normalised filter. `ripple_db` concerns the Chebyshev family only."""
+        """Make a normalised filter of a classical family.
+
+        Parameters
+        ----------
+        family
+            `"butterworth"`, `"chebyshev"`, `"bessel"` or `"gaussian"`.
+        order
+            The filter's number of poles, from 1 to 10. The loop has one more.
+        ripple_db
+            The ripple in the pass band, from 1e-6 to 20 dB. Only the Chebyshev family uses it.
+
+        Returns
+        -------
+        AllPoleFilter
+            The filter at the scale that `Family` describes. `scaled` moves it to a real frequency.
+
+        Raises
+        ------
+        LoopError
+            If the family is unknown, or a number is out of range.
+        """
         order, ripple_db = whole("order", order, 1, MAX_ORDER), within("ripple_db", ripple_db, 1e-6, 20)
         return cls(tuple(_prototype_polynomial(member("family", Family, family), order, ripple_db)))
 
     @classmethod
     def rc_ladder(cls, *, time_constant_s: float) -> "AllPoleFilter":
-        """Two equal, unbuffered RC sections, each of this time constant."""
+        """Make the filter of two equal, unbuffered RC sections (Pinheiro and Piqueira 15).
+
+        Parameters
+        ----------
+        time_constant_s
+            R·C of one section.
+
+        Returns
+        -------
+        AllPoleFilter
+            The filter with a1 = 3/RC and a0 = 1/(RC)².
+
+        Raises
+        ------
+        LoopError
+            If an argument is not a number from 1e-15 to 1e15.
+        """
         rate = 1 / positive("time_constant_s", time_constant_s)
         return cls((1.0, 3 * rate, rate**2))
 
     @property
     def order(self) -> int:
+        """The filter's number of poles, which is one less than the loop's."""
         return len(self.denominator) - 1
 
     def response(self, frequency_hz: ArrayLike) -> Complexes:
+        """Evaluate the filter alone, outside the loop.
+
+        Parameters
+        ----------
+        frequency_hz
+            The jitter frequency, as a scalar or an array.
+
+        Returns
+        -------
+        Complexes
+            F(j·2πf), in the shape of `frequency_hz`.
+        """
         return polynomials.ratio(self.denominator[-1:], self.denominator, frequency_hz)
 
     def bandwidth_hz(self, *, from_peak: bool = False) -> float:
-        """Where the filter first falls to half its power at DC or, beyond its peak, to half the peak's."""
+        """Find the filter's own 3 dB frequency.
+
+        Parameters
+        ----------
+        from_peak
+            Measure from the top of the filter's highest peak, and look beyond that peak. By default, measure
+            from the gain at DC.
+
+        Returns
+        -------
+        float
+            The lowest such frequency at which the power has fallen by half.
+        """
         grid = self._grid_hz()
         if not from_peak:
             return half_power_hz(self.response, grid)
-        peak_hz, peak = search.maximum(lambda f: abs(self.response(f)), grid)
+        peak_hz, peak = search.maximum(lambda f: np.abs(self.response(f)), grid)
         beyond = np.append(peak_hz, grid[grid > peak_hz])
         return half_power_hz(lambda f: self.response(f) / max(peak, 1), beyond)
 
     def threshold_gain_per_s(self) -> float:
-        """K_I, the loop gain at which oscillation sets in. It is infinite for a first-order filter."""
+        """Find K_I, the loop gain at which oscillation sets in.
+
+        Returns
+        -------
+        float
+            The least gain that puts a closed-loop pole on the imaginary axis. It is infinite for a
+            first-order filter.
+
+        Raises
+        ------
+        LoopError
+            If the filter is itself unstable.
+        """
         return self._onset()[0]
 
     def oscillation_hz(self) -> float:
-        """The frequency of the oscillation at the threshold gain."""
+        """Find the frequency at which the loop oscillates when its gain is K_I.
+
+        Returns
+        -------
+        float
+            Where the closed loop's poles cross the imaginary axis. It is infinite for a first-order filter.
+
+        Raises
+        ------
+        LoopError
+            If the filter is itself unstable.
+        """
         return self._onset()[1] / math.tau
 
     def reference_gain_per_s(self, *, peaking_db: float | None = None) -> float:
-        """K_R = a0/(2·a1), the gain that makes the closed loop flattest at DC (equation 7).
+        """Find K_R = a0/(2·a1), the gain that makes the closed loop flattest at DC.
 
-        That gain may peak or even oscillate. Given `peaking_db`, it is reduced just enough that it and
-        every lower gain give a stable loop within that limit.
+        This is equation (7) of Pinheiro and Piqueira. At that gain the loop may still peak at a higher
+        frequency, or even oscillate.
+
+        Parameters
+        ----------
+        peaking_db
+            The most peaking to allow, from 0 to 60 dB. K_R is reduced just enough that it, and every lower
+            gain, gives a stable loop within this limit. By default it is not reduced.
+
+        Returns
+        -------
+        float
+            The loop gain to use with this filter.
+
+        Raises
+        ------
+        LoopError
+            If the filter is itself unstable, or `peaking_db` is out of range.
         """
         self._require_stable()
         flattest = self.denominator[-1] / (2 * self.denominator[-2])
@@ -100,22 +225,58 @@ class AllPoleFilter:
         slack = -math.expm1(-within("peaking_db", peaking_db, 0, 60) * math.log(10) / 10)
 
         def least_inverse_gain(frequency_hz: Floats) -> Floats:
-            # 1/H = 1 + w/K, so the limit on |H| is a quadratic in 1/K at each frequency.
+            # With w = jω/F(jω), 1/H = 1 + w/K. For a peak gain M, |H| ≤ M then becomes
+            #     x² − 2·x·cosine + slack ≥ 0,  where x = |w|/K, cosine = −Re(w)/|w| and slack = 1 − 1/M².
+            # Its larger root gives the 1/K above which the limit holds at this frequency.
             w = 1j * math.tau * frequency_hz / self.response(frequency_hz)
             cosine = -w.real / abs(w)
             return np.where(cosine**2 >= slack, cosine + np.sqrt(abs(cosine**2 - slack)), 0) / abs(w)
 
         crossings_hz = [omega / math.tau for _, omega in self._axis_gains()]
         _, inverse = search.maximum(least_inverse_gain, np.union1d(self._grid_hz(), crossings_hz))
-        # The last factor keeps rounding on the safe side of the limit.
+        # The gain is lowered by 1e-10, so that rounding cannot put the peaking above the limit.
         return flattest if inverse * flattest <= 1 + 1e-12 else (1 - 1e-10) / inverse
 
     def scaled(self, factor: float) -> "AllPoleFilter":
-        """The filter with every pole multiplied by `factor`: a prototype denormalised to ω_d = factor."""
+        """Move the filter in frequency, which denormalises a prototype (Pinheiro and Piqueira 8 to 13).
+
+        Parameters
+        ----------
+        factor
+            What every pole is multiplied by. For a prototype this is ω_d, in rad/s.
+
+        Returns
+        -------
+        AllPoleFilter
+            The filter F(s/factor).
+
+        Raises
+        ------
+        LoopError
+            If `factor` is not positive, or takes a pole outside about 1e-18 to 1e18 rad/s.
+        """
         return AllPoleFilter(tuple(polynomials.substitute(self.denominator, 1 / positive("factor", factor))))
 
     def scale_for(self, *, gain_per_s: float, peaking_db: float = 0.1) -> float:
-        """ω_d = K/K_R, the factor for `scaled` that suits this filter to a loop gain."""
+        """Find the factor for `scaled` that suits this filter to a given loop gain.
+
+        Parameters
+        ----------
+        gain_per_s
+            The loop gain K: the detector's V/rad times the oscillator's rad/(s·V).
+        peaking_db
+            The most peaking to allow, as in `reference_gain_per_s`.
+
+        Returns
+        -------
+        float
+            ω_d = K/K_R, at which the scaled filter's reference gain is K.
+
+        Raises
+        ------
+        LoopError
+            If the filter is itself unstable, or an argument is out of range.
+        """
         return positive("gain_per_s", gain_per_s) / self.reference_gain_per_s(peaking_db=peaking_db)
 
     def _grid_hz(self) -> Floats:
@@ -133,26 +294,3 @@ class AllPoleFilter:
             raise LoopError(
                 "the filter is itself unstable: every root of denominator needs a negative real part"
             )
-
-
-def choose_filter(
-    gain_per_s: float,
-    *,
-    family: Family | str | None,
-    order: int | None,
-    denominator: Sequence[float] | None,
-    cutoff_hz: float | None,
-    peaking_db: float,
-    ripple_db: float,
-) -> AllPoleFilter:
-    """The filter that the arguments of `Loop.all_pole` describe."""
-    if denominator is not None and family is None and order is None and cutoff_hz is None:
-        return AllPoleFilter(tuple(coefficients("denominator", denominator)))
-    if denominator is not None or family is None or order is None:
-        raise LoopError(
-            "an all-pole loop takes family with order (and perhaps cutoff_hz), or denominator alone"
-        )
-    prototype = AllPoleFilter.prototype(family, order, ripple_db=ripple_db)
-    if cutoff_hz is not None:
-        return prototype.scaled(math.tau * positive("cutoff_hz", cutoff_hz))
-    return prototype.scaled(prototype.scale_for(gain_per_s=gain_per_s, peaking_db=peaking_db))

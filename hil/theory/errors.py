@@ -13,7 +13,7 @@ SMALLEST, LARGEST = 1e-15, 1e15
 
 
 class LoopError(ValueError):
-    """A loop, or a question about one, that makes no sense. The message names the workable range."""
+    """An impossible loop, or a question that a loop cannot answer. The message says what would work."""
 
 
 def _shown(value: object) -> str:
@@ -62,8 +62,12 @@ def coefficients(name: str, values: Iterable[float]) -> tuple[float, ...]:
     return result[next(index for index, value in enumerate(result) if value) :]
 
 
-def require_moderate_roots(name: str, polynomial: tuple[float, ...]) -> None:
-    """Refuse roots so fast or slow that arithmetic on them would overflow, by Fujiwara's bound."""
+def require_moderate(name: str, polynomial: tuple[float, ...]) -> None:
+    """Refuse a polynomial whose roots are so large or small that arithmetic on them would overflow.
+
+    The roots need not be found. By Fujiwara's bound, none exceeds twice the largest `|a[k]/a[0]|^(1/k)`, and
+    the reversed polynomial bounds them from below in the same way.
+    """
     terms = [(power, math.log10(abs(value))) for power, value in enumerate(polynomial) if value]
     for end_power, end_size in (terms[0], terms[-1]):
         if any(size - end_size > 18 * abs(power - end_power) for power, size in terms):

@@ -53,10 +53,11 @@ def _from_state_space(system: Any) -> Ratio:
     from scipy import signal
 
     numerator, denominator = map(np.ravel, signal.ss2tf(system.A, system.B, system.C, system.D))
-    # Rounding leaves crumbs where there should be zeros, which would hide the loop's type.
-    crumb = 1e-12 * abs(numerator + denominator)
+    # ss2tf leaves rounding errors in coefficients that should be zero, which would hide the integrators.
+    # Those that are tiny beside the closed loop's are cleared, and then the denominator's negligible tail.
+    rounding = 1e-12 * abs(numerator + denominator)
     for polynomial in (numerator, denominator):
-        polynomial[abs(polynomial) < crumb] = 0
+        polynomial[abs(polynomial) < rounding] = 0
     scaled = abs(polynomials.substitute(denominator, polynomials.root_scale(numerator + denominator)))
     denominator[np.cumsum(scaled[::-1])[::-1] < 1e-14 * scaled.max()] = 0
     return tuple(numerator), tuple(denominator)

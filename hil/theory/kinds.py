@@ -6,16 +6,8 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from hil.theory import interop
-from hil.theory.all_pole import Family, choose_filter
-from hil.theory.errors import (
-    LoopError,
-    coefficients,
-    non_negative,
-    positive,
-    require_moderate_roots,
-    whole,
-    within,
-)
+from hil.theory.all_pole import AllPoleFilter, Family
+from hil.theory.errors import LoopError, coefficients, non_negative, positive, require_moderate, whole, within
 
 _MAX_ORDER = 16
 
@@ -25,7 +17,11 @@ def _given(**arguments: object) -> set[str]:
 
 
 def _peak_deficit(peaking_db: object) -> float:
-    """√(1 − 1/M²) for a peak gain M, in terms of which both second-order loops invert simply."""
+    """x = √(1 − 1/M²) for a peak gain M. The damping of both second-order loops follows from it::
+
+    lag:     ζ² = (1 − x)/2
+    type 2:  ζ² = (1 − x)/(2x²)
+    """
     return math.sqrt(-math.expm1(-within("peaking_db", peaking_db, 1e-6, 60) * math.log(10) / 10))
 
 
@@ -56,11 +52,11 @@ class OpenLoop:
         object.__setattr__(self, "numerator", coefficients("numerator", (a / bottom[0] for a in top)))
         object.__setattr__(self, "denominator", coefficients("denominator", (a / bottom[0] for a in bottom)))
         for polynomial in (self.numerator, self.denominator, self.characteristic):
-            require_moderate_roots("the loop's polynomials", polynomial)
+            require_moderate("the loop's polynomials", polynomial)
 
     @property
     def characteristic(self) -> tuple[float, ...]:
-        """The denominator of the closed loop."""
+        """The closed loop's denominator, which is the sum of `numerator` and `denominator`."""
         padded = (0.0,) * (len(self.denominator) - len(self.numerator)) + self.numerator
         return tuple(a + b for a, b in zip(padded, self.denominator, strict=True))
 
@@ -68,24 +64,91 @@ class OpenLoop:
     def from_filter(
         cls, *, gain_per_s: float, numerator: Sequence[float], denominator: Sequence[float]
     ) -> Self:
-        """K·F(s)/s for any loop filter F."""
+        """Make the loop K·F(s)/s, for any loop filter F (Bregni 5.29 to 5.33).
+
+        Parameters
+        ----------
+        gain_per_s
+            The loop gain K: the detector's V/rad times the oscillator's rad/(s·V).
+        numerator, denominator
+            Those of F(s), without the oscillator's integrator, in descending powers of s in rad/s.
+
+        Returns
+        -------
+        Loop
+            The loop, which may be unstable.
+
+        Raises
+        ------
+        LoopError
+            If the gain is not positive, F has more zeros than poles, or the loop's order exceeds 16.
+        """
         gain = positive("gain_per_s", gain_per_s)
         top = tuple(gain * a for a in coefficients("numerator", numerator))
         return cls(top, (*coefficients("denominator", denominator), 0))
 
     @classmethod
     def from_scipy(cls, open_loop: Any) -> Self:
-        """The loop with this open-loop gain, a continuous `scipy.signal.lti` in any of its forms."""
+        """Make a loop from a system of `scipy.signal`.
+
+        Parameters
+        ----------
+        open_loop
+            G(s), with the oscillator's integrator, as a `scipy.signal.lti` in any of its forms.
+
+        Returns
+        -------
+        Loop
+            The loop that closes around it with unity feedback.
+
+        Raises
+        ------
+        LoopError
+            If the system is not continuous with one input and one output, or is no open loop as `Loop`
+            requires.
+        """
         return cls(*interop.from_scipy(open_loop))
 
     @classmethod
     def from_control(cls, open_loop: Any) -> Self:
-        """The loop with this open-loop gain, a continuous python-control system."""
+        """Make a loop from a system of python-control.
+
+        Parameters
+        ----------
+        open_loop
+            G(s), with the oscillator's integrator, as a `TransferFunction` or a `StateSpace`.
+
+        Returns
+        -------
+        Loop
+            The loop that closes around it with unity feedback.
+
+        Raises
+        ------
+        LoopError
+            If python-control is not installed, or for the reasons that `from_scipy` gives.
+        """
         return cls(*interop.from_control(open_loop))
 
     @classmethod
     def first_order(cls, *, gain_per_s: float) -> Self:
-        """K/s: a loop with no filter."""
+        """Make the loop K/s, which has no filter.
+
+        Parameters
+        ----------
+        gain_per_s
+            The loop gain K: the detector's V/rad times the oscillator's rad/(s·V).
+
+        Returns
+        -------
+        Loop
+            A type-1 loop with a bandwidth of K/2π and no peaking.
+
+        Raises
+        ------
+        LoopError
+            If an argument is not a number from 1e-15 to 1e15.
+        """
         return cls((positive("gain_per_s", gain_per_s),), (1, 0))
 
     @classmethod
@@ -97,7 +160,25 @@ class OpenLoop:
         bandwidth_hz: float | None = None,
         peaking_db: float | None = None,
     ) -> Self:
-        """ωn²/(s·(s + 2ζωn)): second order, type 1. Give the first pair of arguments or the second."""
+        """Make the loop ωn²/(s·(s + 2ζωn)), whose filter is one pole. Give either pair of arguments.
+
+        Parameters
+        ----------
+        natural_hz, damping
+            ωn/2π and ζ. The jitter transfer peaks if ζ is below 1/√2.
+        bandwidth_hz, peaking_db
+            The jitter transfer's half-power frequency, and its peak, from 1e-6 to 60 dB.
+
+        Returns
+        -------
+        Loop
+            A second-order loop of type 1.
+
+        Raises
+        ------
+        LoopError
+            If the arguments are not exactly one pair, or one is out of range.
+        """
         given = _given(
             natural_hz=natural_hz, damping=damping, bandwidth_hz=bandwidth_hz, peaking_db=peaking_db
         )
@@ -120,7 +201,27 @@ class OpenLoop:
         natural_hz: float | None = None,
         damping: float | None = None,
     ) -> Self:
-        """K·(1 + s·T2)/(s·(1 + s·T1)). With the gain, give the time constants or the pair after them."""
+        """Make the loop K·(1 + s·T2)/(s·(1 + s·T1)) (Bregni, Table 5.1). Give the gain and either pair.
+
+        Parameters
+        ----------
+        gain_per_s
+            The loop gain K: the detector's V/rad times the oscillator's rad/(s·V).
+        t1_s, t2_s
+            The time constants of the filter's pole and of its zero. `t2_s` may be zero.
+        natural_hz, damping
+            ωn/2π and ζ. The damping must be at least ωn/(2K), at which T2 is zero.
+
+        Returns
+        -------
+        Loop
+            A second-order loop of type 1.
+
+        Raises
+        ------
+        LoopError
+            If the arguments after the gain are not exactly one pair, or one is out of range.
+        """
         gain = positive("gain_per_s", gain_per_s)
         given = _given(t1_s=t1_s, t2_s=t2_s, natural_hz=natural_hz, damping=damping)
         if given == {"natural_hz", "damping"}:
@@ -146,7 +247,28 @@ class OpenLoop:
         crossover_hz: float | None = None,
         phase_margin_deg: float | None = None,
     ) -> Self:
-        """(2ζωn·s + ωn²)/s²: the proportional-integral loop. Give any one pair of the arguments."""
+        """Make the proportional-integral loop (2ζωn·s + ωn²)/s². Give any one pair of arguments.
+
+        Parameters
+        ----------
+        bandwidth_hz, peaking_db
+            The jitter transfer's half-power frequency, and its peak, from 1e-6 to 60 dB. This loop always
+            peaks; 0.1 dB takes a damping of 4.32.
+        natural_hz, damping
+            ωn/2π and ζ.
+        crossover_hz, phase_margin_deg
+            Where the open loop's gain is 1, and the margin there, from 0.1° to 89.9°.
+
+        Returns
+        -------
+        Loop
+            A second-order loop of type 2, which follows a frequency offset with no steady error.
+
+        Raises
+        ------
+        LoopError
+            If the arguments are not exactly one pair, or one is out of range.
+        """
         given = _given(
             bandwidth_hz=bandwidth_hz, peaking_db=peaking_db, natural_hz=natural_hz, damping=damping,
             crossover_hz=crossover_hz, phase_margin_deg=phase_margin_deg,
@@ -171,20 +293,72 @@ class OpenLoop:
 
     @classmethod
     def type2_pole(cls, *, natural_hz: float, damping: float, pole_hz: float) -> Self:
-        """The type-2 loop of this natural frequency and damping, times 1/(1 + s/ωp)."""
+        """Make a type-2 loop with a further pole, (2ζωn·s + ωn²)/(s²·(1 + s/ωp)).
+
+        Parameters
+        ----------
+        natural_hz, damping
+            ωn/2π and ζ of the loop without that pole.
+        pole_hz
+            ωp/2π. The loop is stable only if this is above the zero, at `natural_hz`/(2ζ).
+
+        Returns
+        -------
+        Loop
+            A third-order loop of type 2, like that of a charge pump.
+
+        Raises
+        ------
+        LoopError
+            If an argument is not positive, or is out of range.
+        """
         numerator = cls.type2(natural_hz=natural_hz, damping=damping).numerator
         return cls(numerator, (1 / (math.tau * positive("pole_hz", pole_hz)), 1, 0, 0))
 
     @classmethod
     def type3(cls, *, crossover_hz: float, phase_margin_deg: float) -> Self:
-        """K·(s + ωz)²/s³, with exactly this crossover and margin."""
+        """Make the loop K·(s + ωz)²/s³ (Bregni 5.57, with equal zeros).
+
+        Parameters
+        ----------
+        crossover_hz
+            Where the open loop's gain is exactly 1. Bregni's ωc (5.59) is where its asymptote is.
+        phase_margin_deg
+            The margin there, from 0.1° to 89.9°.
+
+        Returns
+        -------
+        Loop
+            A third-order loop of type 3, which follows a frequency ramp with no steady error.
+
+        Raises
+        ------
+        LoopError
+            If an argument is out of range.
+        """
         omega = math.tau * positive("crossover_hz", crossover_hz)
         alpha = math.tan(math.pi / 4 - _margin_rad(phase_margin_deg) / 2)
         return cls._double_zero(omega / (1 + alpha**2), alpha * omega)
 
     @classmethod
     def type3_like(cls, *, natural_hz: float, damping: float) -> Self:
-        """The type-3 loop whose transients resemble those of this type-2 loop (Bregni 5.61, 5.62)."""
+        """Make the type-3 loop whose transients resemble those of a type-2 loop (Bregni 5.61, 5.62).
+
+        Parameters
+        ----------
+        natural_hz, damping
+            ωn/2π and ζ of the type-2 loop.
+
+        Returns
+        -------
+        Loop
+            ωc·(s + α·ωc)²/s³, where ωc = 2ζωn and α = √(16ζ⁴ + 1) − 4ζ².
+
+        Raises
+        ------
+        LoopError
+            If an argument is not positive, or is out of range.
+        """
         zeta = _damping(damping)
         omega = 2 * zeta * math.tau * positive("natural_hz", natural_hz)
         return cls._double_zero(omega, omega / (math.hypot(4 * zeta**2, 1) + 4 * zeta**2))
@@ -201,17 +375,51 @@ class OpenLoop:
         peaking_db: float = 0.1,
         ripple_db: float = 0.1,
     ) -> Self:
-        """K·a0/(s·P(s)), where P is `denominator` as it stands, or a prototype of a family and order.
+        """Make the loop K·a0/(s·P(s)), with an all-pole filter, as Pinheiro and Piqueira design it.
 
-        A prototype is scaled so that its reference gain, reduced until peaking is within `peaking_db`,
-        becomes `gain_per_s`. `cutoff_hz` sets that scale, ω_d/2π, instead. `order` is the filter's, one
-        less than the loop's, and `ripple_db` is the Chebyshev family's.
+        Give `family` with `order`, or else `denominator`. `AllPoleFilter` has the steps of the design.
+
+        Parameters
+        ----------
+        gain_per_s
+            The loop gain K: the detector's V/rad times the oscillator's rad/(s·V).
+        family
+            The prototype: `"butterworth"`, `"chebyshev"`, `"bessel"` or `"gaussian"`.
+        order
+            The prototype's number of poles, from 1 to 10. The loop has one more.
+        denominator
+            P(s), in descending powers of s in rad/s. It is used as it stands, without scaling.
+        cutoff_hz
+            ω_d/2π, the frequency that the prototype's 1 rad/s is moved to. By default the prototype is scaled
+            until its reference gain is K.
+        peaking_db
+            The most peaking that this default scaling allows.
+        ripple_db
+            The ripple of a Chebyshev prototype.
+
+        Returns
+        -------
+        Loop
+            A type-1 loop. With `denominator` or `cutoff_hz` it may be unstable.
+
+        Raises
+        ------
+        LoopError
+            If the filter is given in both ways or in neither, or an argument is out of range.
         """
         gain = positive("gain_per_s", gain_per_s)
-        chosen = choose_filter(
-            gain, family=family, order=order, denominator=denominator,
-            cutoff_hz=cutoff_hz, peaking_db=peaking_db, ripple_db=ripple_db,
-        )  # fmt: skip
+        if denominator is not None and not _given(family=family, order=order, cutoff_hz=cutoff_hz):
+            chosen = AllPoleFilter(coefficients("denominator", denominator))
+        elif denominator is not None or family is None or order is None:
+            raise LoopError(
+                "an all-pole loop takes family with order (and perhaps cutoff_hz), or denominator alone"
+            )
+        else:
+            prototype = AllPoleFilter.prototype(family, order, ripple_db=ripple_db)
+            if cutoff_hz is None:
+                chosen = prototype.scaled(prototype.scale_for(gain_per_s=gain, peaking_db=peaking_db))
+            else:
+                chosen = prototype.scaled(math.tau * positive("cutoff_hz", cutoff_hz))
         return cls((gain * chosen.denominator[-1],), (*chosen.denominator, 0))
 
     @classmethod

@@ -2,22 +2,21 @@
 
 from collections.abc import Sequence
 from fractions import Fraction
-from typing import Any
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
-# numpy's stubs lose the element type in ordinary arithmetic, so these two differ only for the reader.
-Floats = NDArray[Any]
-Complexes = NDArray[Any]
-Polynomial = Sequence[float] | Floats
+from hil.common.arrays import Complexes, Floats
+
+Polynomial = Sequence[float] | NDArray[np.floating]
 
 
 def ratio(top: Polynomial, bottom: Polynomial, frequency_hz: ArrayLike) -> Complexes:
     """top(s)/bottom(s) at s = j·2π·f."""
     s = 2j * np.pi * np.asarray(frequency_hz, dtype=float)
     with np.errstate(all="ignore"):
-        return np.polyval(top, s) / np.polyval(bottom, s)
+        return cast(Complexes, np.polyval(top, s) / np.polyval(bottom, s))
 
 
 def roots_at_origin(polynomial: Polynomial) -> int:
@@ -37,7 +36,7 @@ def substitute(polynomial: Polynomial, scale: float) -> Floats:
 
 def roots(polynomial: Polynomial) -> Complexes:
     scale = root_scale(polynomial)
-    return np.sort_complex(np.roots(substitute(polynomial, scale))) * scale
+    return cast(Complexes, np.sort_complex(np.roots(substitute(polynomial, scale))) * scale)
 
 
 def routh_rows(polynomial: Polynomial) -> list[list[Fraction]]:
@@ -52,7 +51,7 @@ def routh_rows(polynomial: Polynomial) -> list[list[Fraction]]:
 
 
 def is_hurwitz(polynomial: Polynomial) -> bool:
-    """Whether every root is strictly in the left half plane. Rounding cannot tip the answer."""
+    """Whether every root is strictly in the left half plane. The test adds no rounding of its own."""
     return len(routh_rows(polynomial)) == len(polynomial)
 
 

@@ -1,13 +1,14 @@
-"""Zeros and maxima of vectorised functions: a grid finds them, and finer grids close in.
+"""Zeros and maxima of vectorised functions: a grid brackets them, and finer grids close in.
 
-A few calls on arrays cost less than a scalar solver's many, and spare the import of scipy.optimize.
+scipy.optimize is not used, because loading any design runs these searches and would have to wait for its
+import. A few calls on arrays also cost less than a scalar solver's many.
 """
 
 from collections.abc import Callable
 
 import numpy as np
 
-from hil.theory.polynomials import Floats
+from hil.common.arrays import Floats
 
 Curve = Callable[[Floats], Floats]
 
@@ -30,9 +31,7 @@ def zero_between(curve: Curve, low: float, high: float) -> float:
             return float(points[np.argmin(abs(values))])
         low, high = points[index - 1 : index + 1]
     before, after = values[index - 1 : index + 1]
-    return (
-        float(low + (high - low) * before / (before - after)) if np.isfinite(before - after) else float(low)
-    )
+    return float(low + (high - low) * before / (before - after) if np.isfinite(before - after) else low)
 
 
 def zeros(curve: Curve, grid: Floats, *, noise: float = 0.0) -> list[float]:
@@ -48,7 +47,7 @@ def maximum(curve: Curve, grid: Floats) -> tuple[float, float]:
     values = np.nan_to_num(curve(grid), nan=-np.inf, posinf=np.inf)
     left, middle, right = values[:-2], values[1:-1], values[2:]
     with np.errstate(invalid="ignore"):
-        clear = middle - np.minimum(left, right) > 1e-12 * abs(middle)  # not a ripple of rounding
+        clear = middle - np.minimum(left, right) > 1e-12 * abs(middle)  # a peak, not rounding noise
     peaks = 1 + np.flatnonzero((middle >= left) & (middle >= right) & clear)
     peaks = np.append(peaks[np.argsort(values[peaks])[-_MOST_PEAKS:]], np.argmax(values))
     low, high = grid[np.maximum(peaks - 1, 0)], grid[np.minimum(peaks + 1, len(grid) - 1)]

@@ -1,4 +1,4 @@
-"""The loop with a real detector, integrated in time for any filter."""
+"""The loop with a nonlinear phase detector, integrated in time for any filter."""
 
 import math
 from collections.abc import Callable
@@ -7,23 +7,31 @@ from enum import StrEnum
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats
 from hil.theory import polynomials
 from hil.theory.errors import LoopError, member, positive
 from hil.theory.loop import Loop
-from hil.theory.polynomials import Floats
 from hil.theory.state_space import StateSpace
 from hil.theory.transients import Transient, input_terms, times
 
 _TOLERANCE = 1e-9
 _MOST_CYCLES = 1e5
-_STIFF = 1e4  # time constants of the fastest pole in one run
+_STIFF = 1e4  # a run longer than this many time constants of the fastest pole gets the stiff solver
 
 
 class Characteristic(StrEnum):
-    """The detector's output against phase error. Both have unit slope at zero."""
+    """The phase detector's output against phase error. Both kinds have unit slope at zero.
+
+    Attributes
+    ----------
+    SINE
+        sin φ, as from a multiplier.
+    SAWTOOTH
+        Linear from −π to π, and repeating.
+    """
 
     SINE = "sine"
-    SAWTOOTH = "sawtooth"  # linear from −π to π, and repeating
+    SAWTOOTH = "sawtooth"
 
 
 def _modulation(
@@ -71,13 +79,45 @@ def simulate_loop(
     detector: Characteristic | str = Characteristic.SINE,
     carrier_hz: float | None = None,
 ) -> Transient:
-    """Integrate the nonlinear loop (Bregni 5.28; for a lag-lead filter, Piqueira 3).
+    """Integrate the loop with a nonlinear phase detector (Bregni 5.28; for a lag-lead filter, Piqueira 3).
 
-    The input's phase is the sum of a step, an offset and a ramp of frequency from t = 0, and of
-    `modulation_rad`: a vectorised function of time, or one sample for each of `time_s`. The loop starts
-    at rest, or with `start_locked` in lock at the offset. With `carrier_hz` the sine detector is a true
-    multiplier, with its term at twice the carrier. The phase error is not wrapped, and the frequency
-    error leaves out the modulation's own rate. A run is limited to 100,000 cycles of its fastest motion.
+    The input's phase is the sum of the step, the offset, the ramp and the modulation, from t = 0.
+
+    Parameters
+    ----------
+    loop
+        The linear loop, which gives the gain and the filter.
+    time_s
+        Two or more rising times, zero or later, at which to report.
+    phase_step_rad
+        A step in the input's phase.
+    offset_hz
+        The input's frequency less the oscillator's free-running frequency.
+    drift_hz_per_s
+        The rate at which that offset grows.
+    modulation_rad
+        Jitter or wander on the input: a function of an array of times, or one sample for each of `time_s`,
+        which must then start at 0. Samples are joined by a cubic spline.
+    start_locked
+        Start in lock at `offset_hz`. By default the loop starts at rest, and has to pull in.
+    detector
+        `"sine"` or `"sawtooth"`.
+    carrier_hz
+        The input's nominal frequency. If it is given, the sine detector is a true multiplier, whose output
+        also has a term at twice this frequency.
+
+    Returns
+    -------
+    Transient
+        The run. Its phase error is not wrapped, and its frequency error leaves out the rate of change of the
+        modulation itself.
+
+    Raises
+    ------
+    LoopError
+        If an argument is out of range or of the wrong shape, if the loop cannot start locked at this offset,
+        if `carrier_hz` comes with the sawtooth, or if the run spans more than 100,000 cycles of its fastest
+        oscillation.
     """
     from scipy.integrate import solve_ivp
 
@@ -96,9 +136,8 @@ def simulate_loop(
             f"the run spans {cycles:.3g} cycles, and the limit is {_MOST_CYCLES:g}; shorten time_s"
         )
 
-    filter_ = StateSpace.of(
-        loop.numerator, loop.denominator[:-1], scale_per_s=polynomials.root_scale(loop.characteristic)
-    )
+    scale_per_s = polynomials.root_scale(loop.characteristic)
+    filter_ = StateSpace.of(loop.numerator, loop.denominator[:-1], scale_per_s=scale_per_s)
 
     # The first state is the error without the modulation, so the modulation need not be differentiated.
     def evaluate(time: Floats, state: Floats) -> tuple[Floats, Floats, Floats, Floats]:
@@ -115,7 +154,7 @@ def simulate_loop(
 
     start = _locked_start(loop, filter_, offset, sine) if start_locked else np.zeros(loop.order)
     start[0] += step
-    # A solver at rest takes long strides, and would step over a disturbance that comes later.
+    # While nothing changes the solver lengthens its steps, and could miss a later burst of modulation.
     longest_s = np.inf if modulation_rad is None else np.diff(t).max()
     solution = solve_ivp(
         slopes, (0, t[-1]), start, t_eval=t, rtol=_TOLERANCE, atol=_TOLERANCE / 1e3, max_step=longest_s,

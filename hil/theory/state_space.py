@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats
 from hil.theory import polynomials
-from hil.theory.polynomials import Floats, Polynomial
+from hil.theory.polynomials import Polynomial
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,7 @@ class StateSpace:
         return cls(a * scale_per_s, b * scale_per_s, (top[1:] - top[0] * bottom[1:]) / size, float(top[0]))
 
     def impulse_states(self, time_s: ArrayLike) -> Floats:
-        """The state after a unit impulse. The matrix exponential is sound for repeated poles too."""
+        """The state after a unit impulse, exp(A·t)·b. Unlike partial fractions, it suits repeated poles."""
         from scipy.linalg import expm
 
         with np.errstate(over="ignore", invalid="ignore"):

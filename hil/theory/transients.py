@@ -7,10 +7,12 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from hil.common.arrays import Floats
+from hil.common.reprs import short_repr
 from hil.theory import polynomials
 from hil.theory.errors import LoopError, finite, positive, within
 from hil.theory.kinds import OpenLoop
-from hil.theory.polynomials import Floats, Polynomial
+from hil.theory.polynomials import Polynomial
 from hil.theory.state_space import StateSpace
 
 _RADIANS_PER_SAMPLE = 0.1
@@ -18,9 +20,22 @@ _MOST_SAMPLES = 4_000_000
 _ROUNDING = 1e-12
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Transient:
-    """A loop's course in time. Errors are input minus output."""
+    """A loop's course in time. Errors are input minus output.
+
+    Attributes
+    ----------
+    time_s
+        The times of the samples, from the start of the disturbance.
+    phase_error_rad
+        The phase error at each time, not wrapped.
+    frequency_error_hz
+        Its rate of change, divided by 2π.
+    output_rad
+        The output's phase, relative to the free-running oscillator's.
+    """
 
     time_s: Floats
     phase_error_rad: Floats
@@ -33,9 +48,23 @@ class Transient:
         return int(abs(np.diff(np.round(self.phase_error_rad / math.tau), prepend=0)).sum())
 
     def tracking_time_s(self, *, band_rad: float) -> float | None:
-        """The sample from which the error stays this near its last value.
+        """Find how long the loop took to lock.
 
-        None if that is in the last tenth of the run, too late to tell lock from a passing beat.
+        Parameters
+        ----------
+        band_rad
+            How near its last value the phase error must stay.
+
+        Returns
+        -------
+        float or None
+            The time of the first sample from which it does. None if that is in the last tenth of the run,
+            which is too late to tell lock from a slow beat.
+
+        Raises
+        ------
+        LoopError
+            If `band_rad` is not positive.
         """
         outside = abs(self.phase_error_rad - self.phase_error_rad[-1]) > positive("band_rad", band_rad)
         settled_s = float(self.time_s[np.flatnonzero(outside)[-1] + 1 if outside.any() else 0])
@@ -44,9 +73,18 @@ class Transient:
 
 @dataclass(frozen=True)
 class StepFigures:
-    """The response to a phase step. `rise_s` is when it first reaches 100 %; `overshoot` is a fraction.
+    """The response to a phase step.
 
-    Without overshoot there is no `rise_s` or `peak_s`.
+    Attributes
+    ----------
+    rise_s
+        When the output first reaches 100 % of the step. None without overshoot.
+    peak_s
+        When it is highest. None without overshoot.
+    overshoot
+        How far it then exceeds the step, as a fraction of the step.
+    settling_s
+        When it enters the band for the last time.
     """
 
     rise_s: float | None
@@ -72,13 +110,14 @@ def input_terms(phase_step_rad: float, offset_hz: float, drift_hz_per_s: float) 
 
 
 def _integrated(loop: OpenLoop, top: Polynomial, bottom: Polynomial, count: int) -> StateSpace:
-    """top/(bottom·s^count), with the common powers of s cancelled."""
+    """The system top/(bottom·s^count), with the common powers of s cancelled.
+
+    Its impulse response is the response of top/bottom to a step, a ramp or a parabola, for a count of 1, 2 or
+    3.
+    """
     common = min(count, polynomials.roots_at_origin(top))
-    return StateSpace.of(
-        top[: len(top) - common],
-        np.pad(bottom, (0, count - common)),
-        scale_per_s=polynomials.root_scale(loop.characteristic),
-    )
+    top, bottom = top[: len(top) - common], np.pad(bottom, (0, count - common))
+    return StateSpace.of(top, bottom, scale_per_s=polynomials.root_scale(loop.characteristic))
 
 
 def transient(loop: OpenLoop, time_s: ArrayLike, terms: tuple[float, float, float]) -> Transient:
@@ -110,7 +149,7 @@ def _step_error_samples(loop: OpenLoop, error: StateSpace) -> tuple[Floats, Floa
     time_s, values, covered_s = [], [], -1.0
     for pole in sorted(poles[poles.imag >= 0], key=abs, reverse=True):
         step_s = _RADIANS_PER_SAMPLE / abs(pole)
-        lifetimes = 20 + 2 * len(poles)  # repeated poles linger
+        lifetimes = 20 + 2 * len(poles)  # time constants to follow; repeated poles decay more slowly
         if -pole.real * step_s * _MOST_SAMPLES < lifetimes:
             raise LoopError("the loop rings too long to time its step: a pole's damping is below about 1e-4")
         grid = step_s * np.arange(int(lifetimes / (-pole.real * step_s)))
@@ -146,10 +185,8 @@ def step_figures(loop: OpenLoop, band: float) -> StepFigures:
     size = abs(e)
     last = int(np.flatnonzero(size > band)[-1])
     outside_s = t[last]
-    # A later crest may top the band between two samples.
-    crests = 1 + np.flatnonzero(
-        (size[1:-1] >= size[:-2]) & (size[1:-1] >= size[2:]) & (size[1:-1] > 0.99 * band)
-    )
+    # A later crest may leave the band between two samples, so those within 1 % of it are found exactly.
+    crests = 1 + np.flatnonzero((size[1:-1] >= np.maximum(size[:-2], size[2:])) & (size[1:-1] > 0.99 * band))
     for index in crests[crests > last]:
         when_s, height = crest(index)
         if height > band:
@@ -162,6 +199,7 @@ def free_running_drift_rad(loop: OpenLoop, time_s: ArrayLike, offset_hz: float) 
     t, offset = times(time_s), math.tau * finite("offset_hz", offset_hz)
     if polynomials.roots_at_origin(loop.denominator) > 1:
         return np.zeros(t.shape)
-    # The correction decays as the filter's step response rises, and G(s)/s integrates that.
+    # With the detector at zero, the frequency error is the offset times the step response of F(s)/F(0).
+    # Its integral, the phase, is therefore the offset times the impulse response of G(s)/(K·s).
     gain_per_s = loop.numerator[-1] / loop.denominator[-2]
     return offset / gain_per_s * _integrated(loop, loop.numerator, loop.denominator, 1).impulse(t)
