@@ -10,6 +10,8 @@ from hypothesis import settings
 from hil.cli import main
 from hil.fixed import make_design, preset_text
 
+pytest_plugins = ["tests.host_clock"]
+
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=50, database=None)
 settings.load_profile("seeded")
 

@@ -77,6 +77,10 @@ class Server:
             with suppress(OSError):
                 client.shutdown(socket.SHUT_RDWR)
 
+    def _stays_open(self, duration_s: float) -> bool:
+        """Wait for this long, unless the server is closed first."""
+        return not select.select([self._wake], [], [], duration_s)[0]
+
     def _spawn(self, work: Callable[[], None]) -> None:
         def run() -> None:
             try:
@@ -184,7 +188,7 @@ class Server:
             if injection.fault is Fault.DROP:
                 return False
             late = injection.fault in (Fault.LATE, Fault.STALL)
-            out = out[cut:] if late and not self._closing.wait(injection.delay_s) else bytearray()
+            out = out[cut:] if late and self._stays_open(injection.delay_s) else bytearray()
         if out:
             send(bytes(out))
         return True

@@ -183,11 +183,11 @@ def spawn(*arguments):
 
 @pytest.mark.skipif(sys.platform == "win32", reason="sends POSIX signals")
 def test_emulate_serves_captures_that_outlive_ctrl_c_and_a_kill(files):
-    with spawn("emulate", "type2.toml", "--real-time", "--json", "--seconds", "120") as server:
+    with spawn("emulate", "type2.toml", "--real-time", "--json", "--seconds", "3600") as server:
         try:
-            Path("bench.toml").write_text(
-                json.loads("".join(iter(server.stdout.readline, "}\n")) + "}")["bench"]
-            )
+            text = json.loads("".join(iter(server.stdout.readline, "}\n")) + "}")["bench"]
+            # These processes have the real clock, so they get a timeout that they will not reach.
+            Path("bench.toml").write_text(text.replace("\nresource =", "\ntimeout_s = 600\nresource ="))
             for way in (signal.SIGINT, signal.SIGKILL):
                 path = Path(f"{way.name}.txt")
                 with spawn("capture", "--bench", "bench.toml", "--count", "100000", "--out", path) as client:

@@ -53,7 +53,7 @@ def test_more_runs_extend_the_same_study():
 
 def test_every_core_works_at_once():
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
-    meeting = threading.Barrier(cores, timeout=30)
+    meeting = threading.Barrier(cores, timeout=600)  # only a failure waits for this
     assert sorted(sweep(lambda _, seed: meeting.wait(), range(cores))) == list(range(cores))
 
 

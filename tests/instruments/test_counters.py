@@ -71,9 +71,11 @@ def test_a_streaming_counter_waits_for_real_time(counter_bench, model, rate_hz):
 
 
 @pytest.mark.parametrize("model", FAMILIES)
-def test_an_eager_clock_keeps_the_grid(counter_bench, model):
+def test_an_eager_clock_keeps_the_grid(counter_bench, host_clock, model):
     counter, _, source = counter_bench(model, pace=Pace.EAGER)
-    assert len(source.slips(counter.read(200))) == 1
+    before = counter.read(100)
+    host_clock.sleep(0.25)
+    assert len(source.slips(np.concatenate([before, counter.read(100)]))) == 1
     assert not counter.gaps
 
 

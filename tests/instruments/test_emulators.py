@@ -134,7 +134,7 @@ def test_a_negative_interval_is_a_switch(counter):
         assert float(send("MEAS:TINT? (@1),(@2)")) == pytest.approx(expected_s, abs=1e-15)
 
 
-def test_a_script_that_only_polls_gets_readings_from_an_eager_clock(counter, stack):
+def test_a_script_that_only_polls_gets_readings_from_an_eager_clock(counter, stack, host_clock):
     _, emulator, source = counter("53230a", pace=Pace.EAGER)
     client = pyvisa.ResourceManager("@py").open_resource(stack.enter_context(serve(emulator)).resource)
     stack.callback(client.close)
@@ -142,6 +142,7 @@ def test_a_script_that_only_polls_gets_readings_from_an_eager_clock(counter, sta
     client.write("CONF:TINT (@1),(@2);:SAMP:COUN 100;:FORM REAL,64;:INIT")
     readings = []
     while len(readings) < 100:
+        host_clock.sleep(0.003)
         readings += client.query_binary_values("R?", datatype="d", is_big_endian=True)
     assert len(source.slips(np.array(readings))) == 1
 

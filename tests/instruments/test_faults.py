@@ -212,6 +212,4 @@ def test_a_busy_host_is_not_taken_for_a_lost_link(counter_bench, monkeypatch):
     counter.connection.write("*IDN?")
     pauses = itertools.count(step=0.1)  # between any two looks at the clock
     monkeypatch.setattr("instruments.visa.time", SimpleNamespace(monotonic=lambda: next(pauses)))
-    while (line := counter.connection.read_line(wait_s=0.002)) is None:
-        pass
-    assert line == counter.identity
+    assert counter.connection.read_line(wait_s=0.002) == counter.identity

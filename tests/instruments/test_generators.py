@@ -184,10 +184,11 @@ def test_modulation_is_off_when_a_careless_script_ends(ending):
     emulator = GENERATOR_EMULATORS["33500b"](Clock())
     with serve(emulator) as server:
         script = (
-            f"import signal, instruments\ng = instruments.open_generator('33500b', {server.resource!r})\n"
+            "import signal, instruments\n"  # the script has the real clock, so it must never time out
+            f"g = instruments.open_generator('33500b', {server.resource!r}, timeout_s=3600)\n"
             f"print(g.set_pm(1, frequency_hz=10, deviation_deg=5).deviation, flush=True)\n{ending}"
         )
-        run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True, timeout=60)
+        run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert (run.stdout, run.stderr) == ("5.0\n", "") and not emulator.modulating(1)
 
 
@@ -196,9 +197,9 @@ def test_an_unknown_generator_is_refused():
         open_generator("dg1000z", "unused")
 
 
-def test_a_reference_is_given_time_to_lock(generator_bench, monkeypatch):
+def test_a_reference_is_given_time_to_lock(generator_bench, host_clock, monkeypatch):
     generator, emulator = generator_bench("33500b")
     emulator.reference_present = False
-    monkeypatch.setattr("time.sleep", lambda seconds: setattr(emulator, "reference_present", True))
+    monkeypatch.setattr(host_clock, "sleep", lambda seconds: setattr(emulator, "reference_present", True))
     generator.reset()
     assert generator.reference_locked() and generator.set_output(1, True)

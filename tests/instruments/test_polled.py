@@ -100,11 +100,11 @@ def test_a_start_signal_at_another_rate_is_not_passed_off_as_good(period_s):
         counter.read(100)
 
 
-def test_a_real_time_emulator_loses_edges_to_a_slow_host(counter_bench):
+def test_a_real_time_emulator_loses_edges_to_a_slow_host(counter_bench, host_clock):
     counter, _, source = counter_bench("53132a", rate_hz=5, pace=Pace.REAL_TIME)
     first = counter.read(2)
-    while counter.pending() < 2:
-        counter.connection.query("*IDN?")
+    host_clock.sleep(0.4)
+    assert counter.pending() == 2
     readings = np.concatenate([first, counter.read(counter.pending() + 2)])
     assert np.isnan(readings[2:4]).all()
-    assert 1 <= len(source.slips(readings)) <= 1 + counter.grid_breaks
+    assert len(source.slips(readings)) == 1 and not counter.grid_breaks
