@@ -1,4 +1,4 @@
-"""Text as people really save it."""
+"""Decoding text files in the encodings that editors, spreadsheets and Windows programs write."""
 
 import codecs
 
@@ -11,7 +11,11 @@ _MARKS = (
 
 
 def wide_encoding(start: bytes) -> str | None:
-    """The UTF-16 or UTF-32 codec of a file that starts so, or None if it has one byte to a digit."""
+    """The UTF-16 or UTF-32 codec of a file that starts with these bytes, or None for any other.
+
+    UTF-16 without a byte-order mark is recognised by its ASCII characters, in which every second byte is
+    zero.
+    """
     for mark, encoding in _MARKS:
         if start.startswith(mark):
             return encoding

@@ -1,5 +1,6 @@
 """The one reader of TOML files."""
 
+import contextlib
 import re
 import tomllib
 from pathlib import Path
@@ -54,13 +55,23 @@ def read_toml(path: Path, *, what: str, error: type[Exception]) -> dict[str, Any
         raise error(f"{path} nests too deeply or has too long a number for a {what}.") from None
 
 
+def _repeats_a_key(lines: list[str]) -> bool:
+    """Whether the last statement is valid alone, as is all before it, so that the two can only clash."""
+    last_key = max((index for index, line in enumerate(lines) if re.match(r"[^=#{]*=", line)), default=0)
+    for start in (len(lines) - 1, last_key):  # a value may run over several lines
+        with contextlib.suppress(RecursionError, ValueError):
+            tomllib.loads("\n".join(lines[:start]))
+            return bool(tomllib.loads("\n".join(lines[start:])))
+    return False
+
+
 def _toml_message(path: Path, what: str, text: str, complaint: str) -> str:
     lines = text.rstrip().split("\n")
     place = re.search(r"at line (\d+)", complaint)
     number = min(int(place[1]), len(lines)) if place else len(lines)
     line = lines[number - 1].strip()[:200]
     cause = complaint.rpartition(" (at ")[0][:100]
-    if "overwrite" in cause or "twice" in cause:
+    if _repeats_a_key(lines[:number]):
         remedy = "give each key and table only once"
     else:
         fitting = (remedy for pattern, remedy in _TOML_REMEDIES if re.search(pattern, line.partition("#")[0]))

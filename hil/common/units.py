@@ -1,4 +1,4 @@
-"""Units as people write them, and quantities as people read them."""
+"""Reading the names of units, and writing quantities and lists for messages."""
 
 import math
 from collections.abc import Iterable
@@ -31,7 +31,7 @@ _PREFIXES = dict(zip(range(-15, 10, 3), ["f", "p", "n", "µ", "m", "", "k", "M",
 
 
 def unit_named(text: str) -> str | None:
-    """The key in `SCALES` that a unit's name or symbol stands for, if any."""
+    """The key in `SCALES` for a unit's name or symbol, if any. mHz has none, lest it be taken for MHz."""
     word = text.strip().replace("µ", "u").replace("μ", "u").lower()
     word = _ALIASES.get(word, word)
     return word if word in SCALES and text.strip() != "mHz" else None
@@ -45,7 +45,7 @@ def seconds_in(text: str) -> float | None:
 def prefixed(magnitude: float, unit: str) -> tuple[float, str]:
     """The size and symbol of the multiple of a unit that suits a magnitude: (1e-9, "ns")."""
     exponent = 3 * math.floor(math.log10(magnitude) / 3 + 1e-9) if 0 < magnitude < math.inf else 0
-    exponent = min(max(exponent, -15), 0 if unit == "s" else 9)  # nobody counts in kiloseconds
+    exponent = min(max(exponent, -15), 0 if unit == "s" else 9)  # long times stay in seconds, not kiloseconds
     return 10.0**exponent, _PREFIXES[exponent] + unit
 
 
@@ -58,6 +58,7 @@ def with_unit(value: float, unit: str) -> str:
 
 
 def counted(count: int, noun: str) -> str:
+    """A count with its noun, such as "1 gap" or "1,200 gaps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"
 
 

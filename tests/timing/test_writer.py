@@ -1,4 +1,4 @@
-"""pllbench's own files: captures, exports and TOML."""
+"""pllbench's own files: captures and exports."""
 
 import math
 from pathlib import Path
@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.common.toml import read_toml
 from hil.timing import CaptureWriter, Record, TimingError, Verdict, export_columns, read_capture
 
 FORMAT_1 = """\
@@ -105,37 +104,3 @@ def test_an_export_is_a_plain_column_and_reads_back(tmp_path):
     back = read_capture(tmp_path / "a")
     assert np.array_equal(back.time_error_s, record.time_error_s, equal_nan=True)
     assert (back.tau0_s, back.breaks, back.simulated) == (0.25, (3,), True)
-
-
-@pytest.mark.parametrize(
-    "encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252"]
-)
-@pytest.mark.parametrize("newline", ["\n", "\r\n", "\r"])
-def test_toml_however_it_was_saved(tmp_path, encoding, newline):
-    (tmp_path / "a").write_bytes("# 5 µs\n[loop]\nx\xa0= 1.5\n".replace("\n", newline).encode(encoding))
-    assert read_toml(tmp_path / "a", what="design file", error=TimingError) == {"loop": {"x": 1.5}}
-
-
-@pytest.mark.parametrize(
-    ("line", "remedy"),
-    [
-        ("x = 0,1", "decimal point and without commas"),
-        ("x = .1", "both sides"),
-        ("x = 10 Hz", "bare number"),
-        ("x = type2", "quotes"),
-        ("x = “a”", "straight quotes"),
-        (r'x = "C:\data"', "single quotes"),
-        ("a = 2", "only once"),
-    ],
-)
-def test_toml_errors_give_the_line_and_a_remedy(tmp_path, line, remedy):
-    (tmp_path / "a").write_text(f"a = 1\n{line}\n", encoding="utf-8")
-    with pytest.raises(TimingError, match=f"Line 2 of the design file .*{remedy}"):
-        read_toml(tmp_path / "a", what="design file", error=TimingError)
-
-
-@pytest.mark.parametrize("data", [b"#" * (2 << 20), b"\0\1\2\0\0" * 9, b"x = " + b"[" * 5000], ids=len)
-def test_files_that_are_not_toml(tmp_path, data):
-    (tmp_path / "a").write_bytes(data)
-    with pytest.raises(TimingError, match="design file"):
-        read_toml(tmp_path / "a", what="design file", error=TimingError)

@@ -1,1 +1,6 @@
-"""Capture files, recognised by their content and turned into records."""
+"""Capture files, recognised by their content and turned into records.
+
+`capture.read_capture` takes three steps. `stream` unpacks and decodes the file. A layout from `formats` reads
+its numbers into `Readings`, often through `table` or `daemon_logs`. `conversion` then turns those into evenly
+spaced time error.
+"""

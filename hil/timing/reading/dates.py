@@ -51,6 +51,7 @@ def spellings_in(lines: Sequence[bytes]) -> tuple[bytes, ...]:
 
 
 def respelt(text: bytes, spellings: tuple[bytes, ...]) -> bytes:
+    """Rewrite the moments that `spellings_in` found in the form that `Calendar` reads."""
     for pattern in spellings:
         text = re.sub(pattern, _RESPELLINGS[pattern], text, flags=re.IGNORECASE)
     return text
@@ -92,7 +93,11 @@ class Calendar:
         return self._days.get(date, 0) * DAY_S + 3600 * hour + 60 * minute + second
 
     def _day(self, first: bytes, second: bytes, third: bytes) -> float:
-        """Only differences matter, so of day-month and month-day, the order with the shorter step serves."""
+        """The number of a date's day, from an origin that does not matter.
+
+        01/02/2024 may be day-month or month-day. Only differences are used, so both orders are tried, and the
+        one that gives the shorter step from the previous date is taken.
+        """
         a, b, c = int(first), int(second), int(third)
         year = c + 2000 * (c < 100)
         orders = [_ordinal(a, b, c)] * 2 if len(first) == 4 else [_ordinal(year, b, a), _ordinal(year, a, b)]
@@ -100,7 +105,7 @@ class Calendar:
         steps = [new - old for new, old in zip(orders, before, strict=True) if new and old]
         if not steps:
             return UNREADABLE
-        if self._last is None and len(first) == 4:  # as numpy counts, since some chunks go through it
+        if self._last is None and len(first) == 4:  # count from 1970, to agree with numpy's fast path
             day = (orders[0] or 0) - datetime.date(1970, 1, 1).toordinal()
         self._last = (orders, day + min(steps, key=abs))
         return self._last[1]

@@ -1,4 +1,7 @@
-"""The cut lines with which a serial log starts and ends. What is left of one may still read as a number."""
+"""Recognising a first or last line that was cut when logging started or stopped.
+
+What is left of such a line may still read as a number, so it is compared with its neighbours.
+"""
 
 import math
 import re
@@ -13,6 +16,7 @@ _FEWEST_NEIGHBOURS = 3
 
 
 def cut_end(line: bytes) -> str:
+    """The note for a last line that is dropped."""
     return f"The last line ({decode(line[:40])!r}) was cut short, and is dropped."
 
 

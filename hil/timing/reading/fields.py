@@ -19,13 +19,14 @@ _LOOK_ALIKES = str.maketrans("−–μ“”", '--u""')
 
 
 def plain_signs(text: bytes) -> bytes:
-    """Replace typographic minus signs, quotes and spaces, full-width digits and mu by their ASCII kin."""
+    """Replace typographic minus signs, quotes and spaces, full-width digits and mu by plain ASCII."""
     if text.isascii():
         return text
     return unicodedata.normalize("NFKC", decode(text)).translate(_LOOK_ALIKES).encode()
 
 
 def number(text: bytes) -> float:
+    """One field as a float. Fortran's `1.5D-9` and a spreadsheet's `(1.5)` and `1.5-` are understood."""
     try:
         value = float(text)
     except ValueError:
@@ -86,7 +87,7 @@ def _fraction(text: bytes) -> float:
 
 
 def joined(parts: list[Floats]) -> Floats:
-    """Concatenate the parts, and let go of them."""
+    """Concatenate the parts, and empty the list to free their memory."""
     result = np.concatenate(parts) if parts else np.empty(0)
     parts.clear()
     return result

@@ -1,4 +1,4 @@
-"""What a layout's reader is told, and what it hands back."""
+"""What a layout's reader is given, what it returns, and how it refuses a file."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass, field
@@ -8,6 +8,15 @@ from typing import Any
 from hil.common.arrays import Floats
 from hil.common.units import listed
 from hil.timing.errors import TimingError
+
+MAX_READINGS = 50_000_000
+
+
+class ReadError(TimingError):
+    """A fault in a capture, worded as the rest of a sentence: "is empty. Check that the capture ran."
+
+    `read_capture` puts the file's path in front, so no reader needs to know it.
+    """
 
 
 class Kind(Enum):
@@ -37,28 +46,47 @@ class Options:
 
 @dataclass(kw_only=True)
 class Readings:
-    """A file's numbers, and what it says about them. None means that it does not say."""
+    """A file's numbers, and what the file says about them. None means that it does not say.
+
+    Only `values` is required. The fields from `breaks` on go into the `Record` under the same names.
+
+    Attributes
+    ----------
+    values
+        The readings in `unit`, with NaN for each one missed. The array is changed in place later.
+    whole
+        The whole seconds of time stamps, of which `values` then holds the fractions.
+    times_s
+        When each reading was logged. These times reveal gaps and the sample interval, and are never phase.
+    times_are_counts
+        Whether `times_s` only numbers the readings, so that it shows gaps but no sample interval.
+    time_resolution_s
+        The step in which the times were written, if the sample interval need not be a multiple of it.
+    unit
+        A key of `hil.common.units.SCALES`.
+    is_scaled
+        Whether each line gave its own unit and the values were converted to `unit`. No option then changes
+        it.
+    wrap_s
+        The period at which the values wrap around. Zero says that they do not, and None has it looked for.
+    are_offsets
+        Whether frequencies in Hz are differences from the nominal frequency.
+    """
 
     values: Floats
     whole: Floats | None = None
-    """The whole seconds of time stamps, of which `values` then holds the fraction."""
     times_s: Floats | None = None
-    """When each reading was logged."""
     times_are_counts: bool = False
     time_resolution_s: float = 0.0
-    """The step of the logged times, if the sample interval need not be a multiple of it."""
     kind: Kind | None = None
     unit: str | None = None
     is_scaled: bool = False
-    """Whether the values were brought to `unit` from a unit on each line, so that no option changes it."""
     tau0_s: float | None = None
     wrap_s: float | None = None
-    """Zero if the values are known not to wrap."""
+    are_offsets: bool = False
     breaks: tuple[int, ...] = ()
     from_frequency: bool = False
     is_relative: bool = False
-    are_offsets: bool = False
-    """Whether frequencies in Hz are differences from the nominal one."""
     simulated: bool = False
     settings: dict[str, Any] = field(default_factory=dict)
     marks: list[tuple[int, str]] = field(default_factory=list)
@@ -66,7 +94,7 @@ class Readings:
 
 
 def choose_source(counts: Mapping[str, int], wanted: str | None) -> str:
-    """The one series of a file that `wanted` names, in whole or in part."""
+    """The one series that `wanted` names, in whole or in part. `counts` gives the length of each."""
     words = (wanted or "").lower().split()
     exact = [name for name in counts if name.lower().split() == words]
     fitting = exact or [name for name in counts if all(word in name.lower() for word in words)]
@@ -74,4 +102,4 @@ def choose_source(counts: Mapping[str, int], wanted: str | None) -> str:
         return fitting[0]
     choices = listed((f"{name!r} ({counts[name]:,} readings)" for name in fitting or counts), most=8)
     cause = "holds several series" if fitting else f"has no series {wanted!r}"
-    raise TimingError(f"{cause}. Choose with --source from {choices}.")
+    raise ReadError(f"{cause}. Choose with --source from {choices}.")

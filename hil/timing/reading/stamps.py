@@ -1,21 +1,21 @@
 """Time stamps of edges, kept to the picosecond."""
 
 import math
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.units import with_unit
-from hil.timing.errors import TimingError
-from hil.timing.reading.readings import Kind, Readings
-from hil.timing.reading.timebase import NOMINAL_TOLERANCE, Grid, nominal, place, typical_step
+from hil.timing.reading.readings import Kind, ReadError, Readings
+from hil.timing.reading.timebase import NOMINAL_TOLERANCE, SampleGrid, nominal, place, typical_step
 
 _CHUNK = 1 << 16
 
 
 def carry_wraps(whole: Floats, fraction: Floats, interval_s: float, notes: list[str]) -> Floats:
-    """Undo the wrap of the seconds at a power of ten. A reset, which lands anywhere, is left alone."""
+    """Undo the wrap of a time stamper's seconds at a power of ten. Any other jump back is a reset."""
     steps = np.diff(whole) + np.diff(fraction)
     modulus = 10.0 ** math.ceil(math.log10(max(whole.max() + 1, 10)))
     turns = -np.rint(steps / modulus)
@@ -26,36 +26,56 @@ def carry_wraps(whole: Floats, fraction: Floats, interval_s: float, notes: list[
     return whole + modulus * np.concatenate([[0], np.cumsum(turns)])
 
 
-def edge_grid(whole: Floats, fraction: Floats, tau0_s: float | None, notes: list[str]) -> tuple[Grid, float]:
-    grid = place((whole - whole[0]) + fraction, exact=True)
-    notes += grid.notes
+def edge_grid(
+    whole: Floats, fraction: Floats, tau0_s: float | None, notes: list[str]
+) -> tuple[SampleGrid, float]:
+    """The place of each edge on an even grid, and the nominal time between edges."""
+    grid = place((whole - whole[0]) + fraction, notes, exact=True)
     if tau0_s is None:
         tau0_s = nominal(grid.interval_s, NOMINAL_TOLERANCE)
         notes.append(f"Assumed: the edges are nominally {tau0_s:.9g} s apart; --tau0 sets it.")
     elif not math.isclose(tau0_s, grid.interval_s, rel_tol=0.05):
-        raise TimingError(
+        raise ReadError(
             f"has time stamps {with_unit(grid.interval_s, 's')} apart, which does not fit --tau0 {tau0_s:g}. "
             "Correct it or leave it out."
         )
     return grid, tau0_s
 
 
+def edge_readings(early_s: Floats, grid: SampleGrid, tau0_s: float, notes: list[str]) -> Readings:
+    """The readings for edges whose time error is already on its grid, and needs no further conversion."""
+    return Readings(
+        values=early_s,
+        kind=Kind.TIME_ERROR,
+        unit="s",
+        tau0_s=tau0_s,
+        wrap_s=0,
+        breaks=grid.breaks,
+        notes=notes,
+    )
+
+
 def from_stamps(readings: Readings, scale: float, tau0_s: float | None) -> Readings:
-    """The time error of edges against an even grid that starts at the first of them."""
+    """The time error of edges at times t, against an even grid that starts at the first of them::
+
+        x[n] = n tau0 - (t[n] - t[0])
+
+    `scale` turns the values into seconds, where the reader has not already split them.
+    """
     known = np.isfinite(readings.values)
     if np.count_nonzero(known) < 2:
-        raise TimingError("holds fewer than two time stamps. Capture for longer.")
+        raise ReadError("holds fewer than two time stamps. Capture for longer.")
     fraction, whole = readings.values, readings.whole
     if whole is None:
         fraction, whole = np.modf(fraction * scale)
     if not known.all():
         whole, fraction = whole[known], fraction[known]
     if np.abs(whole).max() > 2**53:
-        raise TimingError("has time stamps with too many digits before the point. Give their --unit.")
+        raise ReadError("has time stamps with too many digits before the point. Give their --unit.")
     notes = readings.notes
     whole = carry_wraps(whole, fraction, typical_step(whole - whole[0] + fraction), notes)
     grid, tau0_s = edge_grid(whole, fraction, tau0_s, notes)
-    # The nominal times need the same care as the stamps: whole seconds in integers, and a fraction.
+    # One float cannot hold a nominal time to the picosecond either, so it too is split at the point.
     period = Fraction(tau0_s).limit_denominator(10**10)
     seconds, ticks = divmod(period.numerator, period.denominator)
     # The phase after a restart is arbitrary, so it starts from zero as the first did.
@@ -68,14 +88,5 @@ def from_stamps(readings: Readings, scale: float, tau0_s: float | None) -> Readi
         carried, rest = np.divmod(edges * ticks, period.denominator)
         early_s[index] = (edges * seconds + carried) - (whole[index] - whole[origin])
         early_s[index] += rest / period.denominator - (fraction[index] - fraction[origin])
-    return Readings(
-        values=grid.spread(early_s),
-        kind=Kind.TIME_ERROR,
-        unit="s",
-        tau0_s=tau0_s,
-        wrap_s=0,
-        breaks=grid.breaks,
-        is_relative=True,
-        settings=readings.settings,
-        notes=notes,
-    )
+    result = edge_readings(grid.spread(early_s), grid, tau0_s, notes)
+    return replace(result, is_relative=True, settings=readings.settings)

@@ -7,8 +7,7 @@ import numpy as np
 
 from hil.common.arrays import Floats, Integers
 from hil.common.units import counted, listed, with_unit
-from hil.timing.errors import TimingError
-from hil.timing.reading.source import MAX_READINGS
+from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
 
 NOMINAL_TOLERANCE = 1.2e-4  # a plain crystal is within 100 ppm
 _UNEVEN = 0.25  # of an interval
@@ -16,12 +15,20 @@ _LONGEST_STALL = 33  # readings that a logger may hold back and then stamp all a
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class SampleGrid:
+    """Where readings fall among evenly spaced samples.
+
+    Attributes
+    ----------
+    slots
+        The index of each reading's sample. Readings within one sample interval share an index.
+    breaks
+        The indices at which time restarted.
+    """
+
     slots: Integers
-    """The place of each reading. Readings that crowd into one place share it."""
     interval_s: float
     breaks: tuple[int, ...]
-    notes: tuple[str, ...]
 
     def spread(self, values: Floats) -> Floats:
         """The values in their places, with NaN between. Of readings that share a place, the first stays."""
@@ -51,20 +58,21 @@ def typical_step(times_s: Floats) -> float:
     return float(np.quantile(steps, 0.5, method="lower", overwrite_input=True)) if len(steps) else 0.0
 
 
-def place(times_s: Floats, *, resolution_s: float = 0.0, exact: bool = False) -> Grid:
-    """Find the gaps and restarts in a series of times.
+def place(times_s: Floats, notes: list[str], *, resolution_s: float = 0.0, exact: bool = False) -> SampleGrid:
+    """Find the gaps and restarts in a series of times, and give each its place on an even grid.
 
-    A host's time stamps jitter and its loop runs at no round rate, so each step is counted on its own and
-    nothing is measured from the first stamp. `exact` stamps are the readings themselves, and are trusted.
+    A computer's time stamps jitter, and its logging loop runs at no round rate, so the distance from the
+    first stamp says little. Instead, each step between neighbours is rounded to a whole number of intervals.
+    `exact` says that the times are a time stamper's, which need no allowance for jitter. `resolution_s` is
+    the step in which the times were written, if that is known.
     """
     gaps_s = np.diff(times_s)
     if not (gaps_s > 0).any():
-        raise TimingError("has times that never advance. Remove the time column and give --tau0.")
+        raise ReadError("has times that never advance. Remove the time column and give --tau0.")
     interval = typical_step(times_s)
-    notes = []
     if np.count_nonzero(gaps_s < 0) > max(0.3 * len(gaps_s), 10):
-        raise TimingError("has times that keep running backwards. Check the rows' order, and --kind.")
-    shared = interval == 0 or (not exact and _outruns_its_clock(gaps_s, interval))
+        raise ReadError("has times that keep running backwards. Check the rows' order, and --kind.")
+    shared = interval == 0 or (not exact and _is_faster_than_ticks(gaps_s, interval))
     if shared or resolution_s > _UNEVEN * interval:
         resolution_s = max(resolution_s, float(gaps_s[gaps_s > 0].min()) if shared else 0)
         steps, interval = _coarse_steps(times_s, gaps_s, resolution_s)
@@ -74,11 +82,11 @@ def place(times_s: Floats, *, resolution_s: float = 0.0, exact: bool = False) ->
     else:
         steps, interval = _steps(times_s, gaps_s, interval, exact)
         notes += _unevenness(gaps_s, steps, interval)
-    # A leap this long is a clock being set, and as a gap it would only fill the memory.
+    # So long a leap means that the logger's clock was set. It becomes a break, as a gap would waste memory.
     jumps = np.flatnonzero((steps < 0) | (steps > max(20 * len(steps), 1e6)))
     steps[jumps] = 1
     if steps.sum() >= MAX_READINGS:
-        raise TimingError(
+        raise ReadError(
             f"spans over {MAX_READINGS:,} sample intervals with its gaps. Split it at the long ones."
         )
     slots = np.zeros(len(times_s), dtype=np.int64)
@@ -90,15 +98,54 @@ def place(times_s: Floats, *, resolution_s: float = 0.0, exact: bool = False) ->
         )
     if crowded := int(np.count_nonzero(steps == 0)):
         notes.append(f"Dropped: {counted(crowded, 'reading')} in the same sample interval as the one before.")
-    return Grid(slots, interval, tuple(slots[jumps + 1].tolist()), tuple(notes))
+    return SampleGrid(slots, interval, tuple(slots[jumps + 1].tolist()))
 
 
-def _outruns_its_clock(gaps_s: Floats, step_s: float) -> bool:
+def put_on_grid(readings: Readings, asked_s: float | None) -> None:
+    """Space readings that have logged times evenly, in place, and take the sample interval from the times."""
+    times, values, readings.times_s = readings.times_s, readings.values, None
+    if times is None:
+        return
+    keep = np.isfinite(times)
+    keep[1:] &= (times[1:] != times[:-1]) | ~np.isnan(values[1:])  # a message logged beside a reading
+    if not keep.all():
+        times, values = times[keep], values[keep]
+    if len(times) < 2:
+        return
+    if np.count_nonzero(times[1:] < times[:-1]) > 9 * np.count_nonzero(times[1:] > times[:-1]):
+        times, values = times[::-1], values[::-1]
+        readings.notes.append("The file runs from newest to oldest, and is reversed.")
+    ties = np.append(False, times[1:] == times[:-1])
+    repeats = ties & np.append(False, values[1:] == values[:-1])
+    # Under coarse times two true readings can be equal in time and value, but not whenever the times tie.
+    doubled = np.array_equal(ties, repeats) and not (values == values[0]).all()
+    if not readings.time_resolution_s and repeats.any() and (doubled or typical_step(times) > 0):
+        times, values = times[~repeats], values[~repeats]
+        readings.notes.append(f"Rows that repeat the one before are dropped: {np.count_nonzero(repeats):,}.")
+    grid = place(times, readings.notes, resolution_s=readings.time_resolution_s)
+    readings.values, readings.breaks = grid.spread(values), grid.breaks
+    if readings.times_are_counts:
+        return
+    stated_s = asked_s or readings.tau0_s
+    if stated_s and math.isclose(stated_s, grid.interval_s, rel_tol=1e-3):
+        return
+    if readings.tau0_s:
+        readings.notes.append(
+            f"The header gives a sample interval of {readings.tau0_s:g} s, unlike the times."
+        )
+    readings.tau0_s = grid.interval_s
+    if not asked_s:
+        readings.notes.append(
+            f"The sample interval, {with_unit(grid.interval_s, 's')}, comes from the times."
+        )
+
+
+def _is_faster_than_ticks(gaps_s: Floats, step_s: float) -> bool:
     """Whether readings come a little faster than their times tick, as 1.5 a second do with whole seconds."""
     ties = np.count_nonzero(gaps_s == 0)
     if ties < max(3, 0.005 * len(gaps_s)):
         return False
-    # Jitter about a tick makes as many double steps as ties.
+    # Jitter also makes equal times, but then it makes as many steps of two ticks.
     doubles = np.count_nonzero(gaps_s > 1.5 * step_s)
     return bool(ties > 2 * doubles and gaps_s[gaps_s > 0].min() > 0.9 * step_s)
 
@@ -118,7 +165,7 @@ def _single_interval(gaps_s: Floats, median: float) -> float:
     interval = short if is_multiple else median
     single = np.abs(gaps_s - interval) < interval * 0.75
     if np.count_nonzero(single & (np.abs(gaps_s - interval) > interval * _UNEVEN)) < 0.01 * len(gaps_s):
-        return float(np.mean(gaps_s, where=single))  # a long gap needs more digits than a median has
+        return float(np.mean(gaps_s, where=single))  # a median is too coarse to count a long gap by
     return interval
 
 
@@ -129,7 +176,7 @@ def _mean_interval(gaps_s: Floats, steps: Floats, guess: float) -> tuple[float, 
     if not (total > 0 and span > 0):
         return guess, 0.0, 0.0
     jitter = float(np.std(gaps_s - steps * (span / total), where=short))
-    # Only the stamps at the ends of each run count, and their jitter is shared among all the readings.
+    # The steps of a run add up to its last time less its first, so only those two add error to the mean.
     return span / total, jitter, jitter * math.sqrt(1 + np.count_nonzero(~short)) / total
 
 
@@ -138,20 +185,24 @@ def _steps(times_s: Floats, gaps_s: Floats, median: float, exact: bool) -> tuple
     interval = _single_interval(gaps_s, median)
     if exact or (gaps_s.min() > interval / 2 and _off_grid(gaps_s, interval).max() <= _UNEVEN):
         steps = np.rint(gaps_s / interval)
-    else:  # the first count gives the interval well enough to measure the gaps by
+    else:  # count once to refine the interval, and again with the refined one
         interval = _mean_interval(gaps_s, _settled_steps(times_s, interval), interval)[0]
         steps = _settled_steps(times_s, interval)
     if exact:
         return steps, interval
-    mean, jitter, doubt = _mean_interval(gaps_s, steps, interval)
+    mean, jitter, uncertainty = _mean_interval(gaps_s, steps, interval)
     if jitter > 1e-4 * mean and math.isclose(roundest := nominal(mean, 0.03), mean, rel_tol=2.5e-3):
         return steps, roundest  # a host's timer oversleeps a little
-    return steps, nominal(mean, min(max(3 * doubt / mean, 2e-4), 0.02))
+    return steps, nominal(mean, min(max(3 * uncertainty / mean, 2e-4), 0.02))
 
 
 def _settled_steps(times_s: Floats, interval: float) -> Floats:
-    """A true gap leaves every later stamp behind for good. Jitter and stalls do not, and these two filters
-    remove them while they keep a staircase as it is."""
+    """How many intervals lie between each pair of readings, when their times jitter or stall.
+
+    Reading n is late by `(t[n] - t[0]) / interval - n` intervals. A true gap raises that for all later
+    readings, while jitter and stalls raise it only briefly. A median filter removes the jitter, and a running
+    minimum followed by a running maximum removes the stalls. Both leave a lasting step as it is.
+    """
     from scipy import ndimage
 
     behind = (times_s - times_s[0]) / interval - np.arange(len(times_s))
@@ -164,18 +215,20 @@ def _settled_steps(times_s: Floats, interval: float) -> Floats:
 
 
 def _coarse_steps(times_s: Floats, gaps_s: Floats, resolution_s: float) -> tuple[Floats, float]:
+    """The same as `_steps`, for times whose resolution is too coarse to show each interval."""
     lag = min(len(gaps_s), max(len(gaps_s) // 8, 64))
     interval = float(np.median(times_s[lag:] - times_s[:-lag])) / lag
     plain = (gaps_s >= 0) & (gaps_s <= max(interval, 0) + 1.01 * resolution_s)
     span = float(np.sum(gaps_s, where=plain))
     if not span > 0:
-        raise TimingError("has times too irregular to follow. Remove the time column and give --tau0.")
+        raise ReadError("has times too irregular to follow. Remove the time column and give --tau0.")
     runs = 1 + np.count_nonzero(~plain)
     interval = nominal(span / np.count_nonzero(plain), min(max(runs * resolution_s / span, 2e-4), 0.2))
     return np.where(plain, 1.0, np.where(gaps_s < 0, -1.0, np.rint(gaps_s / interval))), interval
 
 
 def _unevenness(gaps_s: Floats, steps: Floats, interval: float) -> list[str]:
+    """A note if the readings lie too far from the grid, or too many are missing, to call them even."""
     errors = np.abs(gaps_s / interval - steps)
     forward = steps >= 0
     off = np.count_nonzero(forward & (errors > _UNEVEN / 2.5))

@@ -1,4 +1,4 @@
-"""Readings that leave the top of a period and come back at its bottom."""
+"""Undoing the wrap of a counter's readings, which jump by a period when stop passes start."""
 
 import math
 
@@ -9,7 +9,7 @@ from hil.common.units import with_unit
 from hil.timing.record import unwrap
 
 _TEN_MHZ_S = 100e-9
-_STRAYS = 0.01  # the share of bad readings that must not hide a wrap
+_OUTLIER_SHARE = 0.01  # a wrap is still recognised with this share of bad readings
 
 
 def unwrapped(values: Floats, wrap_s: float | None, tau0_s: float, notes: list[str]) -> Floats:
@@ -23,7 +23,11 @@ def unwrapped(values: Floats, wrap_s: float | None, tau0_s: float, notes: list[s
 
 
 def _evident_period(known: Floats, tau0_s: float, notes: list[str]) -> float:
-    """The period of 1 PPS, of the pulses that were measured or of 10 MHz; else zero, perhaps with a hint."""
+    """The period at which the readings plainly wrap, or zero.
+
+    The candidates are 1 s (for 1 PPS), the sample interval, and 100 ns (for a 10 MHz stop signal). Jumps of
+    another size get a note that suggests the option.
+    """
     if len(known) < 2:
         return 0.0
     low, high = float(known.min()), float(known.max())
@@ -33,17 +37,17 @@ def _evident_period(known: Floats, tau0_s: float, notes: list[str]) -> float:
     if len(jumps) > 10:  # a clock that is off frequency moves at every reading
         jumps -= np.median(jumps[:: len(jumps) // 10_001 + 1])
     np.abs(jumps, out=jumps)
-    strays = math.floor(_STRAYS * len(known))
+    outliers = math.floor(_OUTLIER_SHARE * len(known))
 
     def wraps_at(period_s: float, slack: float) -> bool:
         if high < (1 - slack) * period_s or not (np.abs(jumps - period_s) < 4 * slack * period_s).any():
             return False
         outside = np.count_nonzero((known < -slack * period_s) | (known > (1 + slack) * period_s))
         between = np.count_nonzero((jumps > 4 * slack * period_s) & (jumps < (1 - 4 * slack) * period_s))
-        return bool(outside <= strays and between <= 2 * strays)
+        return bool(outside <= outliers and between <= 2 * outliers)
 
     for period_s in (1.0, tau0_s):
-        if wraps_at(period_s, 1e-3) and not _is_true_step(known, period_s, strays):
+        if wraps_at(period_s, 1e-3) and not _is_true_step(known, period_s, outliers):
             notes.append(
                 "While the stop edge leads the start edge, a counter may report only every second pulse."
             )
@@ -55,7 +59,7 @@ def _evident_period(known: Floats, tau0_s: float, notes: list[str]) -> float:
             return _TEN_MHZ_S
         size_s, fewest = _TEN_MHZ_S, 1
     large = np.count_nonzero(jumps > 0.8 * size_s)
-    if large >= fewest and np.count_nonzero(jumps > 0.2 * size_s) - large <= strays:
+    if large >= fewest and np.count_nonzero(jumps > 0.2 * size_s) - large <= outliers:
         notes.append(
             f"The readings jump by about {with_unit(float(f'{size_s:.2e}'), 's')}. If they wrap around the "
             "stop signal's period, give that with --wrap."
@@ -63,7 +67,10 @@ def _evident_period(known: Floats, tau0_s: float, notes: list[str]) -> float:
     return 0.0
 
 
-def _is_true_step(known: Floats, period_s: float, strays: int) -> bool:
-    """Whether the readings spill over both ends of the period, or never come just under its top."""
+def _is_true_step(known: Floats, period_s: float, outliers: int) -> bool:
+    """Whether a jump of one period is a real phase step.
+
+    Wrapped readings stay between zero and the period, and some lie in its upper half. These do not.
+    """
     below, above = np.count_nonzero(known < 0), np.count_nonzero(known > period_s)
-    return bool(min(below, above) > strays or not ((known > period_s / 2) & (known < period_s)).any())
+    return bool(min(below, above) > outliers or not ((known > period_s / 2) & (known < period_s)).any())

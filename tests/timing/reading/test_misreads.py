@@ -19,7 +19,7 @@ from hil.timing import (
     read_capture,
     trend,
 )
-from hil.timing.reading import source
+from hil.timing.reading import stream
 from hil.timing.record import unwrap
 
 NS = np.round(np.random.default_rng(5).normal(0, 2, 400), 3)
@@ -141,12 +141,12 @@ def test_a_unit_in_its_own_cell_keeps_the_sign(read):
     check(read((f"{v} ns" for v in NS), unit="ns"), NS)
 
 
-@pytest.mark.parametrize("stray_s", [0.3, 0.5, 2.0])
-def test_a_stray_reading_neither_hides_a_wrap_nor_shifts_the_rest(read, stray_s):
+@pytest.mark.parametrize("outlier_s", [0.3, 0.5, 2.0])
+def test_an_outlier_neither_hides_a_wrap_nor_shifts_the_rest(read, outlier_s):
     values_s = NS * 1e-9
     values_s[76:79] = 1e-9, 0, -1e-9
     lines = [f"{v % 1:.12f}" for v in values_s]
-    lines[77] = stray_s
+    lines[77] = outlier_s
     assert np.delete(read(lines).time_error_s - values_s, 77) == pytest.approx(0, abs=1e-13)
 
 
@@ -205,11 +205,11 @@ def test_an_outlier_at_either_end_is_no_cut_line(read, form):
 
 
 def test_size_is_judged_before_a_file_is_unpacked_whole(read, monkeypatch):
-    monkeypatch.setattr(source, "_MOST_BLANK_BYTES", 1 << 20)
+    monkeypatch.setattr(stream, "_MOST_BLANK_BYTES", 1 << 20)
     with pytest.raises(TimingError, match="zero bytes in a row"):
         read(gzip.compress(bytes(1 << 20)) * 3)
-    monkeypatch.setattr(source, "MAX_BYTES", 8 << 20)
-    monkeypatch.setattr(source, "_TELLING_BYTES", 1 << 20)
+    monkeypatch.setattr(stream, "MAX_BYTES", 8 << 20)
+    monkeypatch.setattr(stream, "_ESTIMATE_BYTES", 1 << 20)
     member = gzip.compress(np.random.default_rng(0).bytes(1 << 17).hex(",", 8).encode())
     # Were it unpacked as far as the limit, the damage after 6 MiB would be the complaint.
     with pytest.raises(TimingError, match="too large"):
@@ -250,7 +250,7 @@ def test_options_that_make_no_sense(pllbench, tmp_path, option):
 
 
 @pytest.mark.parametrize("step", [0.3, -0.4])
-def test_two_true_steps_in_a_row_are_no_stray(step):
+def test_two_true_steps_in_a_row_are_no_outlier(step):
     values = np.repeat([0, step, 2 * step], [50, 1, 50])
     assert unwrap(values % 1, 1.0) == pytest.approx(values)
 

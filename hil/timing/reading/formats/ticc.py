@@ -5,21 +5,20 @@ import re
 import numpy as np
 
 from hil.common.arrays import Floats
-from hil.timing.errors import TimingError
 from hil.timing.reading import ends
 from hil.timing.reading.fields import joined, plain_signs, split_numbers
-from hil.timing.reading.readings import Kind, Options, Readings, choose_source
-from hil.timing.reading.source import Source
-from hil.timing.reading.stamps import carry_wraps, edge_grid
+from hil.timing.reading.readings import Kind, Options, ReadError, Readings, choose_source
+from hil.timing.reading.stamps import carry_wraps, edge_grid, edge_readings
+from hil.timing.reading.stream import CaptureFile
 from hil.timing.reading.timebase import typical_step
 from hil.timing.record import unwrap
 
-# The last number on the line, which is also right for debug mode.
+# The time stamp is the last number before the channel's name. Debug mode prints other numbers before it.
 _TICC_LINE = re.compile(rb"(?m)(?:^|[ \t])(-?\d+(?:\.\d*)?)[ \t]+ch(\w)[ \t]*$")
 
 
-def is_ticc(head: bytes) -> bool:
-    start = head[:20_000]
+def recognises(file: CaptureFile) -> bool:
+    start = file.head[:20_000]
     return 4 * len(_TICC_LINE.findall(start)) > len(re.findall(rb"(?m)^[-\d]", start)) > 0
 
 
@@ -36,10 +35,10 @@ def _ticc_fields(chunk: bytes) -> tuple[list[bytes], bytes]:
     return [text for text, _ in rows], b"".join(letter for _, letter in rows)
 
 
-def read_ticc(source: Source, options: Options) -> Readings:
+def read(file: CaptureFile, options: Options) -> Readings:
     wholes, fractions, labels = [], [], []
     notes = []
-    for chunk in map(plain_signs, source):
+    for chunk in map(plain_signs, file.chunks):
         texts, letters = _ticc_fields(chunk)
         if texts:
             whole, fraction = split_numbers(texts)
@@ -49,14 +48,14 @@ def read_ticc(source: Source, options: Options) -> Readings:
         elif not chunk.endswith(b"\n") and chunk.strip() and not chunk.startswith(b"#"):
             notes.append(ends.cut_end(chunk))
     whole, fraction, channels = joined(wholes), joined(fractions), np.frombuffer(b"".join(labels), np.uint8)
-    opening = [text for text, _ in _TICC_LINE.findall(source.head[:2000])]
-    if opening and source.head.startswith(opening[0]) and ends.is_cut_time(opening[0], opening[1:]):
+    opening = [text for text, _ in _TICC_LINE.findall(file.head[:2000])]
+    if opening and file.head.startswith(opening[0]) and ends.is_cut_time(opening[0], opening[1:]):
         whole, fraction, channels = whole[1:], fraction[1:], channels[1:]
         notes.append(ends.CUT_START)
     if not (known := np.isfinite(fraction)).all():
         whole, fraction, channels = whole[known], fraction[known], channels[known]
     if not len(channels):
-        raise TimingError("holds no readable time stamps. Check the serial port's settings.")
+        raise ReadError("holds no readable time stamps. Check the serial port's settings.")
     counts = {f"ch{chr(code)}": int(count) for code, count in enumerate(np.bincount(channels)) if count}
     measured = [name for name in counts if name != "chC" or len(counts) < 3]  # TimeLab mode computes chC
     first = channels == ord(measured[0][2])
@@ -79,20 +78,26 @@ def read_ticc(source: Source, options: Options) -> Readings:
 
 
 def _are_periods(values: Floats) -> bool:
-    """Period mode prints the same lines, but they barely move; no TICC stamps 10,000 edges a second."""
+    """Whether the values are periods, which the TICC prints in the same form as time stamps.
+
+    Periods barely change. Time stamps under 100 µs apart would be more than a TICC can take.
+    """
     return len(values) > 1 and float(np.median(np.abs(np.diff(values)))) < 1e-4
 
 
 def _paired(
     whole: Floats, fraction: Floats, starts: np.ndarray, stops: np.ndarray, options: Options, notes: list[str]
 ) -> Readings:
-    """Pair each edge of one channel with the nearest in time of the other, as either can miss one."""
+    """The time error of the `stops` channel against the `starts` channel.
+
+    Either channel can miss an edge, so edges are paired by nearness in time and not by their order.
+    """
     both = starts | stops
     if not both.all():
         whole, fraction, starts = whole[both], fraction[both], starts[both]
     interval_s = typical_step((whole - whole[0] + fraction)[starts])
     if interval_s == 0:
-        raise TimingError("holds too few time stamps to pair its channels. Capture for longer.")
+        raise ReadError("holds too few time stamps to pair its channels. Capture for longer.")
     whole = carry_wraps(whole, fraction, interval_s, notes)
     order = (whole - whole[0]) + fraction
     # Keep the runs between resets apart, so that no edge pairs with one from another run.
@@ -102,13 +107,4 @@ def _paired(
     grid, tau0_s = edge_grid(whole[a], fraction[a], options.tau0_s, notes)
     late_s = (whole[b] - whole[a]) + (fraction[b] - fraction[a])
     late_s[np.abs(order[b] - order[a]) > 0.501 * interval_s] = np.nan
-    values = -unwrap(grid.spread(late_s), tau0_s)
-    return Readings(
-        values=values,
-        kind=Kind.TIME_ERROR,
-        unit="s",
-        tau0_s=tau0_s,
-        wrap_s=0,
-        breaks=grid.breaks,
-        notes=notes,
-    )
+    return edge_readings(-unwrap(grid.spread(late_s), tau0_s), grid, tau0_s, notes)

@@ -1,42 +1,43 @@
-"""The rows of a table, and the damaged, repeated and foreign lines among them."""
+"""The rows of a table, and the damaged lines, repeated headings and messages among them."""
 
 import itertools
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.text import decode
-from hil.common.units import FRACTIONS, HERTZ, SCALES, SECONDS, counted, unit_named
-from hil.timing.errors import TimingError
+from hil.common.units import HERTZ, SCALES, SECONDS, counted, unit_named
 from hil.timing.reading import ends
-from hil.timing.reading.columns import Columns
 from hil.timing.reading.dates import Calendar
-from hil.timing.reading.dialect import COMMENT, Sample, field_type
 from hil.timing.reading.fields import joined, numbers, split_numbers
-from hil.timing.reading.readings import Readings
-from hil.timing.reading.source import MAX_READINGS
+from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
+from hil.timing.reading.table.columns import Columns
+from hil.timing.reading.table.dialect import COMMENT, Excerpt, field_type
 
 _DIGITS = frozenset(b"%d" % digit for digit in range(10))
 _SUMMARY = re.compile(rb"\s*(?:mean|average|avg|min|max|std|sigma|total|sum|count|n\s*[:=])", re.IGNORECASE)
-_TIMELAB_BLOCK = re.compile(rb"[A-Z]\w\w \d+(?: \d+)*")
-_BASE_UNITS = {
-    **dict.fromkeys(SECONDS, "s"),
-    **dict.fromkeys(HERTZ, "hz"),
-    **dict.fromkeys(FRACTIONS, "fractional"),
-}
+_BASE_UNITS = {unit: "s" if unit in SECONDS else "hz" if unit in HERTZ else "fractional" for unit in SCALES}
 
 
+@dataclass
 class Rows:
-    """Collects the wanted columns, chunk by chunk. Readings that have a `stamp_unit_s` are stamps."""
+    """Collects the wanted columns, chunk by chunk.
 
-    def __init__(
-        self, sample: Sample, columns: Columns, notes: list[str], *, stamp_unit_s: float | None
-    ) -> None:
+    `stamp_unit_s` is given only if the readings are time stamps, and is their unit. `refused_line` is that of
+    the `Metadata`. `unit` becomes the values' unit, if each row gives its own.
+    """
+
+    excerpt: Excerpt
+    columns: Columns
+    notes: list[str]
+    stamp_unit_s: float | None
+    refused_line: tuple[bytes, str] | None
+
+    def __post_init__(self) -> None:
         self.unit: str | None = None
-        self._sample, self._columns, self._notes = sample, columns, notes
-        self._stamp_unit_s = stamp_unit_s
-        self._titles = {sample.dialect.clean(line).strip() for line in sample.preamble}
+        self._titles = {self.excerpt.dialect.clean(line).strip() for line in self.excerpt.preamble}
         self._calendar = Calendar()
         self._values: list[Floats] = []
         self._wholes: list[Floats] = []
@@ -46,11 +47,11 @@ class Rows:
         self._example = b""
 
     def add(self, chunk: bytes) -> None:
-        columns = self._columns
+        columns = self.columns
         if chunk.isspace():
             self._blanks += chunk.count(b"\n")
             return
-        text = self._sample.dialect.clean(chunk)
+        text = self.excerpt.dialect.clean(chunk)
         table = self._split_evenly(text) or self._split_by_line(text)
         if columns.label:
             wanted = [label.strip() == columns.label[1] for label in table[columns.label[0]]]
@@ -59,14 +60,14 @@ class Rows:
         if not texts:
             return
         if not chunk.endswith(b"\n") and self._is_cut_end(table):
-            self._notes.append(ends.cut_end(chunk))
+            self.notes.append(ends.cut_end(chunk))
             return
         if not self._count and self._is_cut_start(table):
-            self._notes.append(ends.CUT_START)
+            self.notes.append(ends.CUT_START)
             table = [column[1:] for column in table]
             texts = table[columns.value]
-        if self._stamp_unit_s:
-            whole, values = split_numbers(texts, self._stamp_unit_s)
+        if self.stamp_unit_s:
+            whole, values = split_numbers(texts, self.stamp_unit_s)
             self._wholes.append(whole)
         else:
             values = numbers(texts)
@@ -84,16 +85,20 @@ class Rows:
         self._unreadable += len(bad)
         self._example = self._example or (texts[bad[0]] if len(bad) else b"")
         if self._unreadable > 0.5 * self._count + 20:
-            raise TimingError(
+            raise ReadError(
                 f"is mostly lines that are not readings, such as {decode(self._example[:40])!r}. "
                 "Remove them, or start them with #."
             )
         if self._count > MAX_READINGS:
-            raise TimingError(f"is too large: the limit is {MAX_READINGS:,} readings. Split it.")
+            raise ReadError(f"is too large: the limit is {MAX_READINGS:,} readings. Split it.")
 
     def _split_evenly(self, text: bytes) -> list[list[bytes]] | None:
-        """Split a whole chunk at once, if every line of it is a row. A marker for line ends proves that."""
-        separator, width = self._sample.dialect.separator, len(self._sample.types)
+        """Split a whole chunk into columns at once, or return None unless every line of it is a row.
+
+        Each line end becomes a `#` field. If those fall in one column, every line has the right number of
+        fields.
+        """
+        separator, width = self.excerpt.dialect.separator, len(self.excerpt.types)
         if b"#" in text or not text.endswith(b"\n"):
             return None
         mark = separator or b" "
@@ -107,24 +112,31 @@ class Rows:
             return None
         table = [fields[index : size : width + 1] for index in range(width)]
         # Repeated headings, comments and empty rows have the right width too, but do not end in a digit.
-        odd = {value for value in table[self._columns.value] if value[-1:] not in _DIGITS}
+        odd = {value for value in table[self.columns.value] if value[-1:] not in _DIGITS}
         return table if all(value.strip().lower() == b"nan" for value in odd) else None
 
     def _split_by_line(self, text: bytes) -> list[list[bytes]]:
-        width, value = len(self._sample.types), self._columns.value
+        """The slow way to split a chunk, which copes with any line.
+
+        Comments, summaries and repeated titles are skipped. A damaged line keeps its place, as an unreadable
+        row.
+        """
+        width, value = len(self.excerpt.types), self.columns.value
         rows = []
         for line in text.removesuffix(b"\n").split(b"\n"):
-            fields = self._sample.dialect.fields(line)
+            fields = self.excerpt.dialect.fields(line)
             if not fields:
                 self._blanks += 1
             elif len(fields) == width and fields[value][-1:].isdigit() and fields[0][:1] not in b"#%/!;":
                 rows.append(fields)
-            elif _TIMELAB_BLOCK.fullmatch(line) and any(title.startswith(b"TIC ") for title in self._titles):
-                raise TimingError("is a TimeLab file with a second block of data. Export one trace as ASCII.")
+            elif self.refused_line and re.fullmatch(self.refused_line[0], line):
+                raise ReadError(self.refused_line[1])
             elif not (COMMENT.match(line) or _SUMMARY.match(line) or self._is_title(line)):
-                torn = any(field_type(field) == "n" for field in fields[width:])
-                rows.append([b"<" + line + b">"] * width if torn else (fields + [b""] * width)[:width])
-                if not torn and len(fields) <= value and field_type(fields[0]) == "t":
+                run_together = any(field_type(field) == "n" for field in fields[width:])
+                rows.append(
+                    [b"<" + line + b">"] * width if run_together else (fields + [b""] * width)[:width]
+                )
+                if not run_together and len(fields) <= value and field_type(fields[0]) == "t":
                     rows[-1][value] = line
         return [list(column) for column in zip(*rows, strict=True)] or [[] for _ in range(width)]
 
@@ -137,31 +149,32 @@ class Rows:
         )
 
     def _is_cut_end(self, table: list[list[bytes]]) -> bool:
-        if self._columns.unit is not None:
-            return not unit_named(decode(table[self._columns.unit][-1]))
-        return ends.is_unfinished(table[self._columns.value][-1], self._recent)
+        if self.columns.unit is not None:
+            return not unit_named(decode(table[self.columns.unit][-1]))
+        return ends.is_unfinished(table[self.columns.value][-1], self._recent)
 
     def _is_cut_start(self, table: list[list[bytes]]) -> bool:
         opening, *later = table[0][:50]
-        if self._columns.time == (0,) or (self._stamp_unit_s and self._columns.value == 0):
-            return not self._sample.preamble and ends.is_cut_time(opening, later)
-        return self._columns.value == 0 and ends.is_fragment(opening, later)
+        if self.columns.time == (0,) or (self.stamp_unit_s and self.columns.value == 0):
+            return not self.excerpt.preamble and ends.is_cut_time(opening, later)
+        return self.columns.value == 0 and ends.is_fragment(opening, later)
 
     def _scales(self, texts: list[bytes]) -> Floats:
+        """The factor that takes each row's unit to the base unit, or NaN where it has none."""
         scales = {}
         for text in set(texts):
             unit = unit_named(decode(text))
             scales[text] = SCALES[unit] if unit else np.nan
             if unit:
                 if self.unit not in (None, _BASE_UNITS[unit]):
-                    raise TimingError(
+                    raise ReadError(
                         "mixes times and frequencies. Split it where the counter's function changes."
                     )
                 self.unit = _BASE_UNITS[unit]
         return np.array([scales[text] for text in texts])
 
     def _seconds(self, parts: list[list[bytes]]) -> Floats:
-        if self._sample.types[self._columns.time[0]] == "n":
+        if self.excerpt.types[self.columns.time[0]] == "n":
             return numbers(parts[0])
         return self._calendar.seconds(list(map(b" ".join, zip(*parts, strict=True))))
 
@@ -169,21 +182,21 @@ class Rows:
         values = joined(self._values)
         end = len(values) - int(np.argmin(np.isinf(values[::-1]))) if len(values) else 0
         if footer := len(values) - end:
-            self._notes.append(f"Skipped: {counted(footer, 'unreadable line')} after the last reading.")
-        elif end and self._columns.unit is None and ends.is_fragment(self._recent[-1], self._recent[:-1]):
-            self._notes.append(ends.cut_end(self._recent[-1]))  # something added a line end after the cut
+            self.notes.append(f"Skipped: {counted(footer, 'unreadable line')} after the last reading.")
+        elif end and self.columns.unit is None and ends.is_fragment(self._recent[-1], self._recent[:-1]):
+            self.notes.append(ends.cut_end(self._recent[-1]))  # something added a line end after the cut
             end -= 1
         values = values[:end]
         times = joined(self._times)[:end] if self._times else None
         unreadable = np.isinf(values)
         if count := int(np.count_nonzero(unreadable)):
             values[unreadable] = np.nan
-            fate = "Counted as missed" if times is None and not self._stamp_unit_s else "Skipped"
+            fate = "Counted as missed" if times is None and not self.stamp_unit_s else "Skipped"
             example = decode(self._example[:40]).strip()
-            self._notes.append(f"{fate}: {counted(count, 'unreadable line')}, the first being {example!r}.")
+            self.notes.append(f"{fate}: {counted(count, 'unreadable line')}, the first being {example!r}.")
         if self._blanks and times is None:
-            self._notes.append(
+            self.notes.append(
                 f"Skipped: {counted(self._blanks, 'blank line')}. To mark a missed reading, write nan."
             )
-        whole = joined(self._wholes)[:end] if self._stamp_unit_s else None
-        return Readings(values=values, whole=whole, times_s=times, notes=self._notes)
+        whole = joined(self._wholes)[:end] if self.stamp_unit_s else None
+        return Readings(values=values, whole=whole, times_s=times, notes=self.notes)

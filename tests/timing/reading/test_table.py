@@ -13,7 +13,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from hil.timing import TimingError, read_capture
-from hil.timing.reading import source
+from hil.timing.reading import stream
 
 
 def comma(number):
@@ -115,7 +115,7 @@ def test_ways_of_saving(read, noise_ns, layout, way):
 def test_the_size_of_a_chunk_does_not_matter(read, noise_ns, layout, monkeypatch):
     values = np.tile(noise_ns, 20)
     heading, rows = lines_of(layout, values)
-    monkeypatch.setattr(source, "_BLOCK_BYTES", 301)
+    monkeypatch.setattr(stream, "_BLOCK_BYTES", 301)
     assert read("\r\n".join([*heading, *rows, ""])).time_error_s * 1e9 == pytest.approx(values, abs=1e-9)
 
 
@@ -202,7 +202,7 @@ def test_a_cut_gzip_file_is_read_as_far_as_it_goes(read):
 @pytest.mark.parametrize("pack", [bytes, gzip.compress])
 @pytest.mark.parametrize("limit", ["MAX_BYTES", "MAX_READINGS"])
 def test_the_size_limit_counts_what_a_file_unpacks_to(read, monkeypatch, pack, limit):
-    monkeypatch.setattr(source, limit, 100_000)
+    monkeypatch.setattr(stream, limit, 100_000)
     with pytest.raises(TimingError, match="too large"):
         read(pack(b"1\n" * 1_000_000))
 

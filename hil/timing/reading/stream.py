@@ -12,21 +12,33 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import IO, Any
 
-from hil.common.text import wide_encoding
-from hil.timing.errors import TimingError
+from hil.common.text import decode, wide_encoding
+from hil.timing.reading.readings import MAX_READINGS, ReadError
 
 MAX_BYTES = 2 << 30
-MAX_READINGS = 50_000_000
 
 _BLOCK_BYTES = 1 << 18
 _MOST_BLANK_BYTES = 64 << 20  # in a row
-_TELLING_BYTES = 128 << 20  # so much of a file shows well enough how far the whole will unpack
+_ESTIMATE_BYTES = 128 << 20  # enough of a file from which to estimate its whole unpacked size
 _BLANKS = b"\0\t\n\r "
 _CONTROL_BYTES = bytes([*range(9), *range(14, 26), *range(28, 32)])
 
 
-class Source:
-    """An open capture. `head` is its start, for recognising the layout. It can be read through once."""
+class CaptureFile:
+    """An open capture, which can be read through once.
+
+    Attributes
+    ----------
+    head
+        The first half megabyte or so, by which a layout is recognised.
+    first_lines
+        Up to 1,000 lines of `head`, as text without surrounding blanks.
+    chunks
+        The whole file, `head` included. Text comes in chunks that end with a line feed, except at a cut last
+        line and inside a very long list. A binary file comes as it is.
+    notes
+        What the user should know of the unpacking. It is complete only once `chunks` has been read.
+    """
 
     def __init__(self, path: Path, file: io.BufferedReader) -> None:
         self.path = path
@@ -43,11 +55,8 @@ class Source:
         chunks = everything if self.is_binary else self._lines(everything)
         opening = list(itertools.islice(chunks, 2))
         self.head = b"".join(opening)
-        self._chunks = itertools.chain(opening, chunks)
-
-    def __iter__(self) -> Iterator[bytes]:
-        """Chunks that end with a line feed, except at a cut last line and inside a very long list."""
-        return self._chunks
+        self.chunks: Iterator[bytes] = itertools.chain(opening, chunks)
+        self.first_lines = [decode(line).strip() for line in self.head.split(b"\n", 1000)[:1000]]
 
     def _blocks(self) -> Iterator[bytes]:
         for block, size, lines in _counted(self._file, self.notes):
@@ -58,7 +67,7 @@ class Source:
             yield block
 
     def _count_ahead(self) -> None:
-        """Measure a file that looks too large, which takes a small part of the time that parsing it would."""
+        """Measure a file that looks too large before parsing it, since counting is far quicker."""
         self._measured = True
         with self.path.open("rb") as file:
             if file.read(2) == b"\x1f\x8b":  # gzip ends with the unpacked size, modulo 4 GiB
@@ -66,7 +75,7 @@ class Source:
                 _check_size(int.from_bytes(file.read(), "little"), 0)
             file.seek(0)
             for _, size, lines in _counted(file, []):
-                if size > _TELLING_BYTES:  # a file that is heading for 1.5 times the limit is over it
+                if size > _ESTIMATE_BYTES:  # the estimate is rough, so it must pass the limit by half
                     scale = self._size / file.tell() / 1.5
                     _check_size(size * scale, lines * scale)
 
@@ -82,7 +91,7 @@ class Source:
             if not end and len(text) > _BLOCK_BYTES:
                 end = text.rfind(b",") + 1
                 if not end:
-                    raise TimingError("has a line too long for a capture. Check that it is the right file.")
+                    raise ReadError("has a line too long for a capture. Check that it is the right file.")
             rest = text[end:] + held
             if end:
                 yield text[:end]
@@ -92,14 +101,14 @@ class Source:
 
 def _check_size(size: float, lines: float) -> None:
     if size > MAX_BYTES or lines > MAX_READINGS:
-        raise TimingError(
+        raise ReadError(
             f"is too large: the limit is {MAX_READINGS:,} lines and {MAX_BYTES >> 30} GiB, "
             "after decompression. Split it, or keep fewer readings."
         )
 
 
 def _counted(file: io.BufferedReader, notes: list[str]) -> Iterator[tuple[bytes, int, int]]:
-    """Each unpacked block, with the bytes and lines so far, until a limit is passed."""
+    """Each unpacked block, with the bytes and lines so far. A file that passes a limit is refused."""
     size = lines = blank = 0
     for block in _unpacked(file, notes):
         size += len(block)
@@ -108,7 +117,7 @@ def _counted(file: io.BufferedReader, notes: list[str]) -> Iterator[tuple[bytes,
         is_blank = block[-1] in _BLANKS and not block.translate(None, _BLANKS)
         blank = blank + len(block) if is_blank else 0
         if blank > _MOST_BLANK_BYTES:
-            raise TimingError(
+            raise ReadError(
                 f"is too large for what it holds: the limit is {_MOST_BLANK_BYTES >> 20} MiB of blanks or "
                 "zero bytes in a row. Check that it is the right file."
             )
@@ -116,18 +125,20 @@ def _counted(file: io.BufferedReader, notes: list[str]) -> Iterator[tuple[bytes,
 
 
 def _is_binary(start: bytes) -> bool:
+    """Whether a file has too many control characters, or bytes that are not UTF-8, to be text."""
     start = start.replace(b"\0", b"")  # a crash or a serial line can leave zeros in a text file
 
     def count(members: bytes) -> int:
         return len(start) - len(start.translate(None, members))
 
-    foreign = count(bytes(range(128, 256))) > max(0.2 * len(start), 2 * count(b"0123456789\n"))
+    many_high_bytes = count(bytes(range(128, 256))) > max(0.2 * len(start), 2 * count(b"0123456789\n"))
     return count(_CONTROL_BYTES) > 0.01 * len(start) + 2 or (
-        foreign and "\ufffd" in start.decode(errors="replace")
+        many_high_bytes and "\ufffd" in start.decode(errors="replace")
     )
 
 
 def _tidy(text: bytes) -> bytes:
+    """Turn every kind of line end into a line feed, and drop byte-order marks, zeros and Ctrl-Z."""
     if b"\r" in text:
         text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not text.isascii():
@@ -147,19 +158,16 @@ def _unpacked(file: io.BufferedReader, notes: list[str]) -> Iterator[bytes]:
     except EOFError:
         notes.append("The compressed file is cut short; it was read as far as it goes.")
     except (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
-        raise TimingError(f"cannot be read: {error}. Copy or unpack it again.") from None
+        raise ReadError(f"cannot be read: {error}. Copy or unpack it again.") from None
     if pending:
         yield pending
 
 
 def _decompressor(file: io.BufferedReader) -> Any:
     magic = file.peek(6)
-    if magic.startswith(b"\x1f\x8b\x08"):
-        return gzip.open(file)
-    if magic.startswith(b"BZh"):
-        return bz2.open(file)
-    if magic.startswith(b"\xfd7zXZ"):
-        return lzma.open(file)
+    for start, codec in ((b"\x1f\x8b\x08", gzip), (b"BZh", bz2), (b"\xfd7zXZ", lzma)):
+        if magic.startswith(start):
+            return codec.open(file)
     return _only_member(file) if magic.startswith(b"PK\x03\x04") else file
 
 
@@ -169,5 +177,5 @@ def _only_member(file: IO[bytes]) -> IO[bytes]:
         name for name in archive.namelist() if not name.endswith("/") and not name.startswith("__MACOSX")
     ]
     if len(names) != 1:
-        raise TimingError("is a workbook or an archive of several files. Save the capture alone, as CSV.")
+        raise ReadError("is a workbook or an archive of several files. Save the capture alone, as CSV.")
     return archive.open(names[0])

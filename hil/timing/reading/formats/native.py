@@ -1,4 +1,4 @@
-"""pllbench's own format, and a Keysight counter's binary one."""
+"""pllbench's own captures and exports, as `hil.timing.writer` writes them."""
 
 import json
 import re
@@ -8,27 +8,26 @@ import numpy as np
 
 from hil.common.text import decode
 from hil.common.units import counted
-from hil.timing.errors import TimingError
 from hil.timing.reading.ends import cut_end
-from hil.timing.reading.fields import NO_READING, joined, number, numbers
-from hil.timing.reading.readings import Kind, Readings
-from hil.timing.reading.source import Source
+from hil.timing.reading.fields import joined, number, numbers
+from hil.timing.reading.readings import Kind, Options, ReadError, Readings
+from hil.timing.reading.stream import CaptureFile
 from hil.timing.writer import CAPTURE_FORMAT_VERSION, EXPORTED_ZERO, HEADER_END, SIGNATURE
 
 _ENTRY = re.compile(r'# (setting )?("(?:[^"\\]|\\.)*"|[\w.-]+) = (.*)')
 _KINDS = {"time error": Kind.TIME_ERROR, "interval": Kind.INTERVAL}
 
 
-def is_native(head: bytes) -> bool:
-    return head.lstrip().startswith(SIGNATURE.encode())
+def recognises(file: CaptureFile) -> bool:
+    return file.head.lstrip().startswith(SIGNATURE.encode())
 
 
-def read_native(source: Source) -> Readings:
+def read(file: CaptureFile, options: Options) -> Readings:
     header: list[str] = []
     in_header = True
     parts, marks, notes = [], [], []
     count = 0
-    for chunk in source:
+    for chunk in file.chunks:
         *lines, cut = chunk.split(b"\n")
         if cut.strip():
             notes.append(cut_end(cut))
@@ -39,7 +38,7 @@ def read_native(source: Source) -> Readings:
                     lines.append(line)
                     in_header = False
                 elif line.startswith(SIGNATURE.encode()) and header:
-                    raise TimingError("holds several captures joined together. Analyse each on its own.")
+                    raise ReadError("holds several captures joined together. Analyse each on its own.")
                 elif in_header:
                     header.append(decode(line))
                     in_header = header[-1] != HEADER_END
@@ -55,9 +54,10 @@ def read_native(source: Source) -> Readings:
 
 
 def _described(header: list[str], readings: Readings) -> Readings:
+    """Add what the header says to the readings."""
     version = header[0].removeprefix(SIGNATURE) if header else "1"
     if not number(version.encode()) <= CAPTURE_FORMAT_VERSION:
-        raise TimingError(f"is in capture format {version.strip()[:20]!r}. Upgrade pllbench to read it.")
+        raise ReadError(f"is in capture format {version.strip()[:20]!r}. Upgrade pllbench to read it.")
     entries: dict[str, Any] = {}
     try:
         for entry in filter(None, map(_ENTRY.fullmatch, header)):
@@ -68,7 +68,7 @@ def _described(header: list[str], readings: Readings) -> Readings:
         readings.wrap_s = float(entries.get("wrap_s", 0))
         readings.breaks = tuple(int(i) for i in entries.get("breaks", ()) if i < len(readings.values))
     except (KeyError, TypeError, ValueError, RecursionError):
-        raise TimingError(
+        raise ReadError(
             "has a damaged header. Repair it, or remove its first line and give --tau0 and --kind."
         ) from None
     readings.simulated = bool(entries.get("simulated"))
@@ -78,27 +78,3 @@ def _described(header: list[str], readings: Readings) -> Readings:
         readings.values[readings.values == 0] = np.nan
         readings.values[readings.values == EXPORTED_ZERO] = 0
     return readings
-
-
-def read_binary(source: Source) -> Readings:
-    """Little-endian 64-bit reals, as a 53220A or 53230A stores them."""
-
-    def reals(data: bytes | bytearray) -> np.ndarray:
-        values = np.frombuffer(data, "<f8", len(data) // 8)
-        sizes = np.abs(values[values != 0])
-        if not len(sizes) or not np.all(np.isnan(sizes) | ((sizes > 1e-30) & (sizes < 1e38))):
-            raise TimingError(
-                "is neither text nor a counter's binary readings. Save the capture as text or CSV."
-            )
-        return values
-
-    reals(source.head)
-    data = bytearray()
-    for chunk in source:
-        data += chunk
-    values = reals(data)
-    values[np.abs(values) >= NO_READING] = np.nan
-    notes = ["Read as little-endian 64-bit reals."]
-    if len(data) % 8:
-        notes.append("The last reading was cut short, and is dropped.")
-    return Readings(values=values, notes=notes)

@@ -7,13 +7,13 @@ from itertools import islice, pairwise
 
 from hil.common.text import decode
 from hil.common.units import unit_named
-from hil.timing.errors import TimingError
 from hil.timing.reading.dates import is_moment, respelt, spellings_in
 from hil.timing.reading.fields import UNREADABLE, number, plain_signs
+from hil.timing.reading.readings import ReadError
 
 _HASH = rb"#(?!N/A|[A-Z/0]{3,5}[!?])"  # a spreadsheet's error, such as #VALUE!, is a missed reading
 COMMENT = re.compile(rb"\s*(?:" + _HASH + rb"|%|//|!|;\s*[A-Za-z;]*[A-Za-z] |;[A-Za-z])")
-_SAMPLE_LINES = 300
+_EXCERPT_LINES = 300
 _DIGIT = re.compile(rb"\d")
 _THOUSANDS_SPACE = rb"(?<=\d)[ '](?=\d{3}(?![\d:]))"
 _UNIT = rb"(?:[munpf]?s|[kMG]?Hz|pp[mb])"
@@ -28,6 +28,7 @@ class Dialect:
     grouped: bool = False
     """Commas group digits, as a spreadsheet or an HP 53131A prints them."""
     joined_units: bool = False
+    """A unit follows its number with no separator between them, as in 12.5ns."""
     date_spellings: tuple[bytes, ...] = ()
     spaced_thousands: bool = False
 
@@ -77,8 +78,8 @@ def field_type(field: bytes) -> str:
 
 
 @dataclass(frozen=True)
-class Sample:
-    """The start of a table."""
+class Excerpt:
+    """The first rows of a table, from which its dialect and the meaning of its columns are decided."""
 
     dialect: Dialect
     preamble: list[bytes]
@@ -92,17 +93,17 @@ class Sample:
         return [row[index] for row in self.rows]
 
 
-def sample_table(head: bytes, first_line: int, decimal_comma: bool | None) -> Sample:
+def find_table(head: bytes, first_line: int, decimal_comma: bool | None) -> Excerpt:
     """Work out a table's dialect from the start of a file. No row lies before `first_line`."""
     lines = head.split(b"\n", 20_000)[:20_000]
     live = [
         i for i in range(first_line, len(lines)) if lines[i].strip(b" \t,;") and not COMMENT.match(lines[i])
     ]
-    # A record may open with a long run of zeros or missed readings, which tell nothing.
-    telling = dict.fromkeys(lines[i] for i in live if _DIGIT.search(lines[i]))
-    with_digits = [plain_signs(line) for line in islice(telling, _SAMPLE_LINES)]
+    # A record may open with a long run of zeros or missed readings, which do not show its dialect.
+    informative = dict.fromkeys(lines[i] for i in live if _DIGIT.search(lines[i]))
+    with_digits = [plain_signs(line) for line in islice(informative, _EXCERPT_LINES)]
     opening = next((place for place, i in enumerate(live) if _DIGIT.search(lines[i])), 0)
-    live = live[: opening + _SAMPLE_LINES]
+    live = live[: opening + _EXCERPT_LINES]
     notes: list[str] = []
     typical = with_digits[len(with_digits) // 3 :]
     spellings = spellings_in(typical[-5:])
@@ -117,10 +118,10 @@ def sample_table(head: bytes, first_line: int, decimal_comma: bool | None) -> Sa
     usual = max(votes, key=lambda kinds: votes[kinds] * (1 if kinds[0] == "t" else 3), default="")
     if not usual or (usual.count("t") > 1 and votes[usual] < 0.4 * len(live)):
         shown = f" Its first line is {decode(lines[live[0]][:40])!r}." if live else ""
-        raise TimingError(f"holds no readings that pllbench recognises.{shown} Give it columns of numbers.")
-    # A rule or an empty cell above the table would also pass for a missed reading.
+        raise ReadError(f"holds no readings that pllbench recognises.{shown} Give it columns of numbers.")
+    # A row of dashes or an empty cell above the table reads as a missed reading, but is not the first row.
     rows = [i for i in live if types[i] == usual and re.search(rb"(?i)\d|nan|inf", plain_signs(lines[i]))]
-    return Sample(dialect, lines[: rows[0]], usual, [split[i] for i in rows], notes)
+    return Excerpt(dialect, lines[: rows[0]], usual, [split[i] for i in rows], notes)
 
 
 def _dialect(lines: list[bytes], decimal_comma: bool | None, notes: list[str]) -> Dialect:
@@ -157,12 +158,10 @@ def _commas_group(lines: list[bytes], told_decimal: bool | None, notes: list[str
         return False
     if any(b"." in word or word.count(b",") > 1 for word in with_commas):
         return True
-    # Fixed decimals would put a comma in every row, and free ones would not always be three.
+    # A decimal comma with three fixed places would be in every row, and free places would vary in number.
     grouped = has_points or (len(with_commas) >= 30 and not all(b"," in line for line in lines))
-    meaning, option = ("groups thousands", "comma") if grouped else ("is a decimal mark", "point")
-    notes.append(
-        f"Assumed: the comma in {decode(with_commas[0])} {meaning}; --decimal-{option} says otherwise."
-    )
+    meaning = "groups thousands; --decimal-comma" if grouped else "is a decimal mark; --decimal-point"
+    notes.append(f"Assumed: the comma in {decode(with_commas[0])} {meaning} says otherwise.")
     return grouped
 
 
@@ -180,7 +179,7 @@ def _commas_are_decimal(lines: list[bytes], told: bool | None, notes: list[str])
     if not counts_up or any(re.match(rb"0\d", found[2]) for found in pairs):
         return True
     if min(len(found[2]) for found in pairs) >= 9:
-        raise TimingError(
+        raise ReadError(
             f"has lines like {decode(words[0][:40])!r}, which may be one number or two. "
             "Give --decimal-comma or --decimal-point."
         )

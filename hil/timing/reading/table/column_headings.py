@@ -1,4 +1,4 @@
-"""What a column's heading says about it."""
+"""What the heading of one column says: its name, its unit, and whether it holds readings or times."""
 
 import re
 from dataclasses import dataclass

@@ -5,16 +5,32 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from hil.timing.reading.dialect import COMMENT, GROUPED
 from hil.timing.reading.fields import numbers
+from hil.timing.reading.readings import Options, Readings
+from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.table import COMMENT, GROUPED, read_table
 
 _BLOCK_HEADER = re.compile(
     rb"(?m)^#(?:" + b"|".join(rb"%d\d{%d}" % (n, n) for n in range(1, 10)) + rb")(?=[-+]?\d\.\d+[eE]|$)"
 )
 
 
-def list_layout(head: bytes) -> int:
-    """How many numbers make one reading, if they are listed along a line as SCPI does. Else zero."""
+def recognises(file: CaptureFile) -> bool:
+    return _numbers_per_reading(file.head) > 0
+
+
+def read(file: CaptureFile, options: Options) -> Readings:
+    per_reading = _numbers_per_reading(file.head)
+    file.head, file.chunks = b"".join(_as_rows([file.head], per_reading)), _as_rows(file.chunks, per_reading)
+    return read_table(file, options)
+
+
+def _numbers_per_reading(head: bytes) -> int:
+    """1 for a list of readings, 2 for one of readings and their time stamps, and 0 for anything else.
+
+    Every second number is a time stamp if those numbers rise steadily, and the ones between do not rise with
+    them.
+    """
     text = _BLOCK_HEADER.sub(b"", head[:50_000])
     lines = [line for line in text.split(b"\n") if line.strip() and not COMMENT.match(line)]
     if not lines or b";" in lines[0] or GROUPED.fullmatch(lines[0]):
@@ -31,7 +47,7 @@ def list_layout(head: bytes) -> int:
     return 1 if one_ramp or stamps.min() < 1e-7 else 2
 
 
-def as_rows(chunks: Iterable[bytes], per_reading: int) -> Iterator[bytes]:
+def _as_rows(chunks: Iterable[bytes], per_reading: int) -> Iterator[bytes]:
     """Rewrite lists as a table. A Pendulum counter's pairs of value and time stamp become time and value."""
     carried: list[bytes] = []
     for chunk in chunks:

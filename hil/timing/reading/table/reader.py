@@ -1,0 +1,172 @@
+"""Reading a table from start to end, and settling what its values and times mean."""
+
+import math
+import re
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from hil.common.arrays import Floats
+from hil.common.text import decode
+from hil.common.units import CYCLES, DAY_S, SECONDS, seconds_in, unit_named
+from hil.timing.reading.fields import digits, numbers
+from hil.timing.reading.readings import Kind, Options, ReadError, Readings
+from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.table.column_headings import Heading
+from hil.timing.reading.table.columns import Columns, choose_columns
+from hil.timing.reading.table.dialect import Excerpt, find_table
+from hil.timing.reading.table.file_metadata import Metadata, add_comments
+from hil.timing.reading.table.rows import Rows
+from hil.timing.reading.timebase import typical_step
+
+# Usual intervals for slow logging. Times that could be seconds or days are days if they step by one of these.
+_SLOW_INTERVALS_S = (
+    10, 15, 16, 20, 30, 32, 60, 64, 100, 120, 128, 180, 256, 300, 512, 600, 900, 960, 1000, 1024, 1200, 1800,
+    3600, 7200,
+)  # fmt: skip
+
+
+def read_table(file: CaptureFile, options: Options, metadata: Metadata | None = None) -> Readings:
+    """Read a table. `metadata` is what a layout found in the header, if the file has one."""
+    metadata = metadata or Metadata.from_name(file.path.name)
+    excerpt = find_table(file.head, metadata.first_line, options.decimal_comma)
+    add_comments(metadata, excerpt.preamble)
+    notes = [*metadata.notes, *excerpt.notes]
+    columns = choose_columns(excerpt, options, notes)
+    heading = columns.headings[columns.value]
+    kind = (
+        options.kind
+        or metadata.kind
+        or heading.kind
+        or _kind_shown(excerpt, columns, metadata, options, notes)
+    )
+    _convert_angles(heading, metadata, options)
+    unit = _unit_beside(excerpt, columns.value) or options.unit or heading.unit or metadata.unit
+    stamp_unit_s = SECONDS.get(unit or "s") if kind is Kind.TIMESTAMP else None
+    rows = Rows(excerpt, columns, notes, stamp_unit_s, metadata.refused_line)
+    for chunk in _after(file.chunks, len(excerpt.preamble)):
+        rows.add(chunk)
+    readings = rows.finish()
+    readings.kind, readings.wrap_s, readings.settings = kind, metadata.wrap_s, dict(metadata.settings)
+    readings.unit, readings.is_scaled = rows.unit or unit, rows.unit is not None
+    readings.are_offsets = bool(re.search("offset|error|deviation|delta", heading.name))
+    if rows.unit and options.unit not in (None, unit, rows.unit):
+        raise ReadError("gives the unit on every line. Leave out --unit.")
+    readings.tau0_s = metadata.tau0_s
+    readings.values *= metadata.scale
+    if metadata.zero_is_gap:
+        readings.values[readings.values == 0] = np.nan
+    elif metadata.zeros_note and (zeros := np.count_nonzero(readings.values[1:-1] == 0)):
+        notes.append(metadata.zeros_note.format(f"{zeros:,}"))
+    if metadata.points not in (None, len(readings.values)):
+        notes.append(
+            f"The header promises {metadata.points:,} readings, and the file holds {len(readings.values):,}."
+        )
+    _scale_times(readings, excerpt, columns, options.tau0_s or metadata.tau0_s)
+    return readings
+
+
+def _unit_beside(excerpt: Excerpt, column: int) -> str | None:
+    """The unit that follows a column's number in the first row."""
+    return unit_named(decode(excerpt.rows[0][column + 1])) if excerpt.types[column + 1 :][:1] == "u" else None
+
+
+def _convert_angles(heading: Heading, metadata: Metadata, options: Options) -> None:
+    """Set the scale that turns phase in cycles, UI, degrees or radians into seconds. Refuse millihertz."""
+    cycles = CYCLES.get(heading.symbol.lower())
+    if options.unit or heading.unit or not (cycles or heading.symbol == "mHz"):
+        return
+    if not cycles:
+        raise ReadError(f"has readings in {heading.symbol}. Convert them to Hz, or give --unit.")
+    if not options.nominal_hz:
+        raise ReadError(f"has phase in {heading.symbol}. Give the clock's frequency with --nominal.")
+    metadata.unit, metadata.scale = "s", cycles / options.nominal_hz
+
+
+def _kind_shown(
+    excerpt: Excerpt, columns: Columns, metadata: Metadata, options: Options, notes: list[str]
+) -> Kind | None:
+    """The kind of the readings where their form leaves only one, or else None.
+
+    A TICC's `TI(A->B)` label and an HP counter's grouped seconds mean intervals. Steady values under a
+    comment about frequency are frequencies. Values with six or more decimals that grow evenly are time
+    stamps.
+    """
+    texts = excerpt.column(columns.value)
+    values = numbers(texts)
+    values = values[np.isfinite(values)]
+    label = excerpt.rows[0][-1]
+    is_hp_interval = excerpt.dialect.grouped and excerpt.types == "nu" and not excerpt.dialect.separator
+    if label.startswith(b"TI(") or (is_hp_interval and label.endswith(b"s")):
+        metadata.unit = metadata.unit or "s"
+        return Kind.INTERVAL
+    unit = options.unit or columns.headings[columns.value].unit or metadata.unit
+    if len(values) < 3 or columns.unit is not None or unit not in (None, "s"):
+        return None
+    if unit is None and metadata.mentions_frequency and np.ptp(values) < 1e-3 * values.min() > 0.1:
+        return Kind.FREQUENCY
+    step = typical_step(values)
+    steady = step > 0 and np.mean(np.abs(np.diff(values) / step - 1) < 1e-3) > 0.7
+    fits = math.isclose(step, options.tau0_s, rel_tol=1e-3) if options.tau0_s else step >= 0.005
+    if steady and fits and all(re.fullmatch(rb"-?\d+\.\d{6,}", text) for text in texts[1:-1]):
+        notes.append("Assumed: the values are time stamps of edges, as they grow steadily; --kind sets it.")
+        metadata.unit = "s"
+        return Kind.TIMESTAMP
+    return None
+
+
+def _after(chunks: Iterable[bytes], lines: int) -> Iterator[bytes]:
+    """The chunks without their first `lines` lines."""
+    for chunk in chunks:
+        if lines:
+            *skipped, chunk = chunk.split(b"\n", lines)
+            lines -= len(skipped)
+        if chunk and not lines:
+            yield chunk
+
+
+def _scale_times(readings: Readings, excerpt: Excerpt, columns: Columns, tau0_s: float | None) -> None:
+    """Turn a column of times into seconds."""
+    if (times := readings.times_s) is None:
+        return
+    index, known = columns.time[0], np.isfinite(times)
+    if excerpt.types[index] == "m":
+        if not re.search(rb"[-/]|\..*\.", excerpt.rows[0][index]):  # a time of day starts again at midnight
+            times[known] = np.unwrap(times[known], period=DAY_S)
+        return
+    heading, opening = columns.headings[index], times[known][:1000]
+    if heading.is_count or len(opening) < 2:
+        readings.times_are_counts = True
+        return
+    scale, meaning = seconds_in(_unit_beside(excerpt, index) or heading.symbol), ""
+    if not scale:
+        scale, meaning = _time_scale(heading, opening, tau0_s)
+    if scale == DAY_S:
+        readings.time_resolution_s = DAY_S * 10.0 ** -max(digits(text)[0] for text in excerpt.column(index))
+    if meaning:
+        readings.notes.append(f"Assumed: column {index + 1} holds {meaning}.")
+    times -= opening[0]
+    times *= scale
+
+
+def _time_scale(heading: Heading, times: Floats, tau0_s: float | None) -> tuple[float, str]:
+    """The unit, in seconds, of times that come without one, and what is assumed in saying so."""
+    if "mjd" in heading.name:
+        return DAY_S, ""
+    for unit in ("ms", "us", "ns"):
+        if 5e8 < times[1] * SECONDS[unit] < 5e9:
+            return SECONDS[unit], f"Unix time in {unit}"
+    for first, last, name in ((40_000, 80_000, "Modified Julian Dates"), (2.44e6, 2.48e6, "Julian Dates")):
+        if first < times[1] < last and _count_days(times, tau0_s):
+            return DAY_S, name
+    return 1.0, "" if 5e8 < times[1] < 5e9 else "the time in seconds"
+
+
+def _count_days(times: Floats, tau0_s: float | None) -> bool:
+    """Whether times that could be days or seconds move as days would."""
+    mean = abs(times[-1] - times[0]) / (len(times) - 1)
+    step = typical_step(np.sort(times)) or mean
+    if tau0_s:
+        return 0 < 300 * step < tau0_s
+    usual = any(math.isclose(step * DAY_S, interval_s, rel_tol=0.02) for interval_s in _SLOW_INTERVALS_S)
+    return usual or 0 < min(mean, step) < 1e-4
