@@ -1,15 +1,18 @@
-"""The ways to state a loop. `Loop` inherits these and adds the analysis."""
+"""The ways to state a loop, and to exchange it with other libraries. `Loop` adds the analysis."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from hil.theory import interop
+import numpy as np
+
+from hil.theory import polynomials
 from hil.theory.all_pole import AllPoleFilter, Family
 from hil.theory.errors import LoopError, coefficients, non_negative, positive, require_moderate, whole, within
 
 _MAX_ORDER = 16
+_NOT_CONVERTIBLE = "the open loop must be a continuous-time {} with one input and one output"
 
 
 def _given(**arguments: object) -> set[str]:
@@ -31,6 +34,28 @@ def _damping(damping: object) -> float:
 
 def _margin_rad(phase_margin_deg: object) -> float:
     return math.radians(within("phase_margin_deg", phase_margin_deg, 0.1, 89.9))
+
+
+def _from_state_space(system: Any) -> tuple[tuple[float, ...], tuple[float, ...]]:
+    from scipy import signal
+
+    numerator, denominator = map(np.ravel, signal.ss2tf(system.A, system.B, system.C, system.D))
+    # ss2tf leaves rounding errors in coefficients that should be zero, which would hide the integrators.
+    # Those that are tiny beside the closed loop's are cleared, and then the denominator's negligible tail.
+    rounding = 1e-12 * abs(numerator + denominator)
+    for polynomial in (numerator, denominator):
+        polynomial[abs(polynomial) < rounding] = 0
+    scaled = abs(polynomials.substitute(denominator, polynomials.root_scale(numerator + denominator)))
+    denominator[np.cumsum(scaled[::-1])[::-1] < 1e-14 * scaled.max()] = 0
+    return tuple(numerator), tuple(denominator)
+
+
+def _control() -> Any:
+    try:
+        import control
+    except ImportError:
+        raise LoopError("this conversion needs python-control: pip install control") from None
+    return control
 
 
 @dataclass(frozen=True)
@@ -107,7 +132,16 @@ class OpenLoop:
             If the system is not continuous with one input and one output, or is no open loop as `Loop`
             requires.
         """
-        return cls(*interop.from_scipy(open_loop))
+        from scipy import signal
+
+        if not isinstance(open_loop, signal.lti) or (open_loop.inputs, open_loop.outputs) != (1, 1):
+            raise LoopError(_NOT_CONVERTIBLE.format("scipy.signal.lti"))
+        if isinstance(open_loop, signal.StateSpace):
+            return cls(*_from_state_space(open_loop))
+        if isinstance(open_loop, signal.ZerosPolesGain):
+            top, bottom = (np.atleast_1d(np.poly(roots)).real for roots in (open_loop.zeros, open_loop.poles))
+            return cls(tuple(open_loop.gain * top), tuple(bottom))
+        return cls(tuple(open_loop.num), tuple(open_loop.den))
 
     @classmethod
     def from_control(cls, open_loop: Any) -> Self:
@@ -128,7 +162,56 @@ class OpenLoop:
         LoopError
             If python-control is not installed, or for the reasons that `from_scipy` gives.
         """
-        return cls(*interop.from_control(open_loop))
+        control = _control()
+        known = isinstance(open_loop, control.TransferFunction | control.StateSpace)
+        if not (known and open_loop.issiso() and open_loop.isctime()):
+            raise LoopError(_NOT_CONVERTIBLE.format("TransferFunction or StateSpace"))
+        if isinstance(open_loop, control.StateSpace):
+            return cls(*_from_state_space(open_loop))
+        return cls(tuple(open_loop.num[0][0]), tuple(open_loop.den[0][0]))
+
+    def to_scipy(self, *, closed: bool = False) -> Any:
+        """Convert the loop for `scipy.signal`.
+
+        Parameters
+        ----------
+        closed
+            Give the jitter transfer H, and not the open-loop gain G.
+
+        Returns
+        -------
+        scipy.signal.TransferFunction
+            A continuous system, with s in rad/s.
+        """
+        from scipy import signal
+
+        # The constructor drops coefficients below 1e-14, which a slow loop needs, so they are set here.
+        system = signal.TransferFunction([1], [1])
+        system.num = np.array(self.numerator)
+        system.den = np.array(self.characteristic if closed else self.denominator)
+        return system
+
+    def to_control(self, *, closed: bool = False) -> Any:
+        """Convert the loop for python-control.
+
+        Parameters
+        ----------
+        closed
+            Give the jitter transfer H, and not the open-loop gain G.
+
+        Returns
+        -------
+        control.TransferFunction
+            A continuous system, with s in rad/s.
+
+        Raises
+        ------
+        LoopError
+            If python-control is not installed.
+        """
+        return _control().tf(
+            list(self.numerator), list(self.characteristic if closed else self.denominator), dt=0
+        )
 
     @classmethod
     def first_order(cls, *, gain_per_s: float) -> Self:

@@ -7,17 +7,18 @@ from dataclasses import dataclass
 from enum import StrEnum
 from fractions import Fraction
 from itertools import pairwise, product
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.common.arrays import Complexes, Floats
 from hil.common.reprs import short_repr
-from hil.theory import interop, polynomials, transients
-from hil.theory.errors import LoopError, member, non_negative, positive, within
+from hil.theory import polynomials
+from hil.theory.errors import LoopError, finite, member, non_negative, positive, within
 from hil.theory.figures import Figures, Level, decibels, figures_on, grid_around, highest
 from hil.theory.kinds import OpenLoop
+from hil.theory.transients import StepFigures, Transient, input_terms, integrated, measure_step, times
 
 
 class Node(StrEnum):
@@ -468,8 +469,8 @@ class Loop(OpenLoop):
             case Node.DETECTOR:
                 return self.transfer(frequency_hz) / positive("gain", gain)
             case Node.FILTER:
-                integrated = polynomials.ratio(self.denominator[:-1], self.characteristic, frequency_hz)
-                return integrated * positive("gain", gain)
+                error_over_s = polynomials.ratio(self.denominator[:-1], self.characteristic, frequency_hz)
+                return error_over_s * positive("gain", gain)
             case Node.OSCILLATOR:
                 return self.error(frequency_hz)
 
@@ -543,7 +544,7 @@ class Loop(OpenLoop):
             If the loop is unstable, or an argument is not finite.
         """
         self._require_stable("steady error")
-        terms = transients.input_terms(0, offset_hz, drift_hz_per_s)
+        terms = input_terms(0, offset_hz, drift_hz_per_s)
         if self.type == 1 and terms[2]:
             return math.inf * terms[2]
         return terms[self.type] / self.error_constant if self.type < 3 else 0.0
@@ -555,7 +556,7 @@ class Loop(OpenLoop):
         phase_step_rad: float = 0.0,
         offset_hz: float = 0.0,
         drift_hz_per_s: float = 0.0,
-    ) -> transients.Transient:
+    ) -> Transient:
         """Find the exact response, from rest, to changes of the input that all begin at t = 0.
 
         Parameters
@@ -579,8 +580,14 @@ class Loop(OpenLoop):
         LoopError
             If a time is negative, or an argument is not finite.
         """
-        terms = transients.input_terms(phase_step_rad, offset_hz, drift_hz_per_s)
-        return transients.transient(self, time_s, terms)
+        terms, t = input_terms(phase_step_rad, offset_hz, drift_hz_per_s), times(time_s)
+        error, slope = np.zeros(t.shape), np.zeros(t.shape)
+        for count, size in enumerate(terms, start=1):
+            if size:
+                system = integrated(self, self.denominator, self.characteristic, count)
+                states = size * system.impulse_states(t)
+                error, slope = error + states @ system.c, slope + states @ (system.c @ system.a)
+        return Transient(t, error, slope / math.tau, terms[0] + terms[1] * t + terms[2] * t**2 / 2 - error)
 
     def step(self, time_s: ArrayLike) -> Floats:
         """Find the response to a unit step in the input's phase.
@@ -602,7 +609,7 @@ class Loop(OpenLoop):
         """
         return self.transient(time_s, phase_step_rad=1).output_rad
 
-    def step_figures(self, *, band: float = 0.05) -> transients.StepFigures:
+    def step_figures(self, *, band: float = 0.05) -> StepFigures:
         """Find the rise time, overshoot and settling time after a phase step (Bregni 5.44 to 5.46).
 
         Parameters
@@ -621,7 +628,7 @@ class Loop(OpenLoop):
             If the loop is unstable, a pole's damping is below about 1e-4, or `band` is outside 1e-6 to 0.999.
         """
         self._require_stable("settling time")
-        return transients.step_figures(self, band)
+        return measure_step(self, band)
 
     def respond(self, input_rad: ArrayLike, *, step_s: float) -> Floats:
         """Find the response, from rest, to any input phase.
@@ -643,7 +650,15 @@ class Loop(OpenLoop):
         LoopError
             If the input is not a row of two or more finite phases, or `step_s` is not positive.
         """
-        return transients.respond(self, input_rad, step_s)
+        from scipy import signal
+
+        phase = np.asarray(input_rad, dtype=float)
+        if phase.ndim != 1 or len(phase) < 2 or not np.isfinite(phase).all():
+            raise LoopError("input_rad must be a row of two or more finite phases")
+        system = integrated(self, self.numerator, self.characteristic, 0)
+        step = positive("step_s", step_s)
+        matrices = (system.a * step, system.b[:, None] * step, system.c[None, :], 0)
+        return signal.lsim(matrices, phase, np.arange(len(phase)))[1]
 
     def free_running_drift_rad(self, time_s: ArrayLike, *, offset_hz: float) -> Floats:
         """Find the phase that a locked loop loses once its phase detector's output drops to zero.
@@ -667,7 +682,12 @@ class Loop(OpenLoop):
         LoopError
             If a time is negative, or an argument is not finite.
         """
-        return transients.free_running_drift_rad(self, time_s, offset_hz)
+        t, offset = times(time_s), math.tau * finite("offset_hz", offset_hz)
+        if self.type > 1:
+            return np.zeros(t.shape)
+        # With the detector at zero, the frequency error is the offset times the step response of F(s)/F(0).
+        # Its integral, the phase, is therefore the offset times the impulse response of G(s)/(K·s).
+        return offset / self.error_constant * integrated(self, self.numerator, self.denominator, 1).impulse(t)
 
     def poles_per_s(self) -> Complexes:
         """Find the poles of the closed loop.
@@ -816,41 +836,6 @@ class Loop(OpenLoop):
             raise LoopError("transition_density must be (lowest, highest)")
         extremes = product((low * (1 - spread), high * (1 + spread)), (1 - spread, 1 + spread))
         return tuple(self.varied(gain=gain, time_constants=stretch) for gain, stretch in extremes)
-
-    def to_scipy(self, *, closed: bool = False) -> Any:
-        """Convert the loop for `scipy.signal`.
-
-        Parameters
-        ----------
-        closed
-            Give the jitter transfer H, and not the open-loop gain G.
-
-        Returns
-        -------
-        scipy.signal.TransferFunction
-            A continuous system, with s in rad/s.
-        """
-        return interop.to_scipy(self.numerator, self.characteristic if closed else self.denominator)
-
-    def to_control(self, *, closed: bool = False) -> Any:
-        """Convert the loop for python-control.
-
-        Parameters
-        ----------
-        closed
-            Give the jitter transfer H, and not the open-loop gain G.
-
-        Returns
-        -------
-        control.TransferFunction
-            A continuous system, with s in rad/s.
-
-        Raises
-        ------
-        LoopError
-            If python-control is not installed.
-        """
-        return interop.to_control(self.numerator, self.characteristic if closed else self.denominator)
 
     def _require_stable(self, wanted: str) -> None:
         if not self.is_stable:

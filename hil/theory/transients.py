@@ -1,4 +1,4 @@
-"""The linear loop in the time domain."""
+"""A loop in the time domain: its inputs, its course, and the figures of its step response."""
 
 import math
 from collections.abc import Callable
@@ -109,7 +109,7 @@ def input_terms(phase_step_rad: float, offset_hz: float, drift_hz_per_s: float) 
     )
 
 
-def _integrated(loop: OpenLoop, top: Polynomial, bottom: Polynomial, count: int) -> StateSpace:
+def integrated(loop: OpenLoop, top: Polynomial, bottom: Polynomial, count: int) -> StateSpace:
     """The system top/(bottom·s^count), with the common powers of s cancelled.
 
     Its impulse response is the response of top/bottom to a step, a ramp or a parabola, for a count of 1, 2 or
@@ -118,29 +118,6 @@ def _integrated(loop: OpenLoop, top: Polynomial, bottom: Polynomial, count: int)
     common = min(count, polynomials.roots_at_origin(top))
     top, bottom = top[: len(top) - common], np.pad(bottom, (0, count - common))
     return StateSpace.of(top, bottom, scale_per_s=polynomials.root_scale(loop.characteristic))
-
-
-def transient(loop: OpenLoop, time_s: ArrayLike, terms: tuple[float, float, float]) -> Transient:
-    t = times(time_s)
-    error, slope = np.zeros(t.shape), np.zeros(t.shape)
-    for count, size in enumerate(terms, start=1):
-        if size:
-            system = _integrated(loop, loop.denominator, loop.characteristic, count)
-            states = size * system.impulse_states(t)
-            error, slope = error + states @ system.c, slope + states @ (system.c @ system.a)
-    return Transient(t, error, slope / math.tau, terms[0] + terms[1] * t + terms[2] * t**2 / 2 - error)
-
-
-def respond(loop: OpenLoop, input_rad: ArrayLike, step_s: float) -> Floats:
-    from scipy import signal
-
-    phase = np.asarray(input_rad, dtype=float)
-    if phase.ndim != 1 or len(phase) < 2 or not np.isfinite(phase).all():
-        raise LoopError("input_rad must be a row of two or more finite phases")
-    system = _integrated(loop, loop.numerator, loop.characteristic, 0)
-    step = positive("step_s", step_s)
-    matrices = (system.a * step, system.b[:, None] * step, system.c[None, :], 0)
-    return signal.lsim(matrices, phase, np.arange(len(phase)))[1]
 
 
 def _step_error_samples(loop: OpenLoop, error: StateSpace) -> tuple[Floats, Floats]:
@@ -159,11 +136,12 @@ def _step_error_samples(loop: OpenLoop, error: StateSpace) -> tuple[Floats, Floa
     return np.concatenate(time_s), np.concatenate(values)
 
 
-def step_figures(loop: OpenLoop, band: float) -> StepFigures:
+def measure_step(loop: OpenLoop, band: float) -> StepFigures:
+    """Bracket each event on samples of the step's error, then solve for it on the exact response."""
     from scipy.optimize import brentq
 
     band = within("band", band, 1e-6, 0.999)
-    error = _integrated(loop, loop.denominator, loop.characteristic, 1)
+    error = integrated(loop, loop.denominator, loop.characteristic, 1)
     t, e = _step_error_samples(loop, error)
 
     def crossing(curve: Callable[[ArrayLike], Floats], level: float, early: float, late: float) -> float:
@@ -193,13 +171,3 @@ def step_figures(loop: OpenLoop, band: float) -> StepFigures:
             last, outside_s = index, when_s
     settling_s = crossing(error.impulse, math.copysign(band, e[last]), outside_s, t[last + 1])
     return StepFigures(rise_s, peak_s, overshoot, settling_s)
-
-
-def free_running_drift_rad(loop: OpenLoop, time_s: ArrayLike, offset_hz: float) -> Floats:
-    t, offset = times(time_s), math.tau * finite("offset_hz", offset_hz)
-    if polynomials.roots_at_origin(loop.denominator) > 1:
-        return np.zeros(t.shape)
-    # With the detector at zero, the frequency error is the offset times the step response of F(s)/F(0).
-    # Its integral, the phase, is therefore the offset times the impulse response of G(s)/(K·s).
-    gain_per_s = loop.numerator[-1] / loop.denominator[-2]
-    return offset / gain_per_s * _integrated(loop, loop.numerator, loop.denominator, 1).impulse(t)
