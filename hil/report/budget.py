@@ -64,12 +64,11 @@ def tdev_figure(budget: Budget) -> Figure:
 
 
 def _drawn(budget: Budget) -> list[Contribution]:
+    """The total, and each source that comes within `_DEPTH_DB` of it at some frequency."""
     least = budget.total.spectrum.density_s2_per_hz * 10 ** (-_DEPTH_DB / 10)
     inside = budget.total.spectrum.frequency_hz > budget.band_hz[0]
-    return [
-        budget.total,
-        *(s for s in budget.sources if np.any((s.spectrum.density_s2_per_hz > least) & inside)),
-    ]
+    sources = [s for s in budget.sources if np.any((s.spectrum.density_s2_per_hz > least) & inside)]
+    return [budget.total, *sources]
 
 
 def _plot(axes: Axes, budget: Budget, part: Contribution, x: Floats, y: Floats) -> None:

@@ -34,7 +34,7 @@ def write_demo_report(
     path: Path, *, transfer: TransferResult, simulation: Simulation, offset_ppm: float,
     verification: Verification, trouble: str,
 ) -> Path:  # fmt: skip
-    """`trouble` is what went wrong outside the measurement, if anything did."""
+    """Write the demo's page. `trouble` says what failed outside the measurement, or is empty."""
     design = transfer.design
     page = Page("pllbench demo", simulated=True)
     if trouble:
@@ -47,18 +47,16 @@ def write_demo_report(
     page.figure(
         lock_figure(simulation),
         f"With the reference {offset_ppm:g} ppm fast, the bit-accurate model {locks}. "
-        "The band is the time stamps' resolution of one system clock.",
+        "The width of the phase error's trace is the time stamper's resolution.",
     )
     page.heading("Design")
     add_figures(page, design)
     add_words(page, design)
     page.heading("Gateware against model")
     page.paragraph(verification.summary)
-    page.table(
-        ("Compared", "Values"), ((name, f"{count:,}") for name, count in verification.compared.items())
-    )
-    page.table(
-        ("State or condition", "Updates"),
-        ((name, f"{count:,}") for name, count in verification.covered.items()),
-    )
+    for header, counts in (
+        (("Compared", "Values"), verification.compared),
+        (("State or condition", "Updates"), verification.covered),
+    ):
+        page.table(header, ((name, f"{count:,}") for name, count in counts.items()))
     return page.write(path)

@@ -11,7 +11,7 @@ import jinja2
 import matplotlib
 from matplotlib.figure import Figure
 
-from hil.report.style import STYLE
+from hil.report.style import STYLE, STYLE_LOCK
 
 REPORT_FORMAT_VERSION = 1
 
@@ -42,11 +42,10 @@ class Page:
 
     def figure(self, figure: Figure, caption: str) -> None:
         svg = io.BytesIO()
-        with matplotlib.rc_context(STYLE):
+        with STYLE_LOCK, matplotlib.rc_context(STYLE):
             figure.savefig(svg, format="svg", metadata={"Date": None, "Creator": None})
-        self._blocks.append(
-            {"kind": "figure", "svg": base64.b64encode(svg.getvalue()).decode(), "text": caption}
-        )
+        encoded = base64.b64encode(svg.getvalue()).decode()
+        self._blocks.append({"kind": "figure", "svg": encoded, "text": caption})
 
     def write(self, path: Path) -> Path:
         """Write the page, making its folder if need be, and return the path."""

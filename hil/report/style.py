@@ -1,5 +1,7 @@
 """The look that every plot shares."""
 
+import io
+import threading
 from typing import Any
 
 import matplotlib
@@ -22,14 +24,25 @@ STYLE: dict[Any, Any] = {
     "svg.fonttype": "none",
     "svg.hashsalt": "pllbench",  # equal plots give equal files
 }
+# matplotlib's settings are global. Two threads that applied the style at once could leave it in force.
+STYLE_LOCK = threading.Lock()
+
+
+class NotebookFigure(Figure):
+    """A figure that Jupyter can show even though pyplot, which normally arranges that, was never imported."""
+
+    def _repr_png_(self) -> bytes:
+        png = io.BytesIO()
+        self.savefig(png, format="png")
+        return png.getvalue()
 
 
 def new_figure(
     *, rows: int = 1, height_in: float = 4.0, share_x: bool = True, simulated: bool = False
 ) -> tuple[Figure, list[Axes]]:
     """A figure of stacked axes. It bypasses pyplot, so it needs no display and leaves no global state."""
-    with matplotlib.rc_context(STYLE):
-        figure = Figure(figsize=(8.5, height_in), layout="constrained")
+    with STYLE_LOCK, matplotlib.rc_context(STYLE):
+        figure = NotebookFigure(figsize=(8.5, height_in), layout="constrained")
         axes = list(figure.subplots(rows, 1, sharex=share_x, squeeze=False)[:, 0])
     if simulated:
         axes[0].set_title("simulated", loc="right", color=GREY, fontsize="small", style="italic")

@@ -1,4 +1,4 @@
-"""The example scripts, the manual page and the report's plots."""
+"""The example scripts and the manual page."""
 
 import doctest
 import re
@@ -11,8 +11,6 @@ import numpy as np
 import pytest
 
 from hil import theory
-from hil.report import loop_plots
-from hil.report.page import Page
 from hil.theory import Loop
 
 ROOT = Path(__file__).resolve().parents[2]
@@ -61,27 +59,8 @@ def test_the_manual_names_every_method_and_only_real_ones():
     assert methods <= named
 
 
-@pytest.mark.filterwarnings("error")
-@pytest.mark.parametrize(
-    ("loop", "sine_detector", "plots"),
-    [
-        (Loop.first_order(gain_per_s=1e-3), True, 4),
-        (Loop.type2(bandwidth_hz=10, peaking_db=0.1), False, 5),
-        (Loop.lag_lead(gain_per_s=1e7, t1_s=1e-6, t2_s=1e-7), True, 5),
-        (Loop.all_pole(gain_per_s=1, family="chebyshev", order=10), False, 4),
-        (Loop.all_pole(gain_per_s=4, denominator=[1, 3, 1]), False, 3),
-    ],
-)
-def test_the_report_has_the_plots_that_suit_the_loop(loop, sine_detector, plots, tmp_path):
-    page = Page("Loop")
-    loop_plots.add_loop_plots(page, loop, sine_detector=sine_detector)
-    html = page.write(tmp_path / "report.html").read_text(encoding="utf-8")
-    assert html.count("<img") == plots
-    assert ("Phase portrait" in html) == (loop.order == 2)
-    assert ("The loop is unstable" in html) == (not loop.is_stable)
-
-
-def test_the_gain_margin_is_drawn_where_the_phase_is_minus_180(near):
-    gain, _ = loop_plots.bode_figure(Loop.all_pole(gain_per_s=0.3, denominator=[1, 3, 1])).axes
-    (bar,) = (line for line in gain.lines if line.get_label() == "gain margin 20.0 dB")
-    assert bar.get_xydata()[1] == near([1 / (2 * np.pi), -20])
+def test_results_that_hold_arrays_print_briefly():
+    loop, many = Loop.lag(natural_hz=1, damping=0.5), np.linspace(0.1, 1, 500)
+    assert "phase_error_rad=<array of 500>" in repr(loop.transient(many, offset_hz=1))
+    for result in (loop.phasors(many), loop.root_locus(many), theory.SineLoop(loop).portrait()):
+        assert len(repr(result)) < 200
