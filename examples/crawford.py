@@ -57,7 +57,7 @@ margins = {
     "exact": [held(fn).gain_margin().level_db for fn in naturals_hz],
     "estimate": [held(fn).estimated_gain_margin().level_db for fn in naturals_hz],
 }
-sheet.plot("The continuous estimate is too kind.", naturals_hz, margins, ("Fn (Hz)", "Gain margin (dB)"))
+sheet.plot("The continuous estimate is too high.", naturals_hz, margins, ("Fn (Hz)", "Gain margin (dB)"))
 sheet.numbers(
     ["Fn (Hz)", "Exact (dB)", "Estimate (dB)"], np.transpose([naturals_hz, *margins.values()])[[0, 9, 19]]
 )
