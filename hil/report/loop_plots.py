@@ -372,10 +372,10 @@ def root_locus_figure(loop: Loops) -> Figure:
         axes.legend(title=name, loc="lower center", bbox_to_anchor=(0.5, 1), ncols=3, frameon=False)
         # A well-damped loop's locus circles its zero too near the origin to be seen, so an inset enlarges it.
         if len(zeros_hz) and zeros_hz.max() < reach_hz / 20:
-            inset = axes.inset_axes((0.14, 0.6, 0.36, 0.36))
+            inset = axes.inset_axes((0.2, 0.64, 0.33, 0.33))
             _draw_locus(inset, each, branches_hz, 3.3 * zeros_hz.max())
             inset.tick_params(labelsize="x-small")
-            inset.xaxis.set_major_locator(MaxNLocator(2, steps=[1, 2, 5, 10]))
+            inset.tick_params(axis="x", labelrotation=30)
     return figure
 
 

@@ -185,7 +185,7 @@ class OpenLoop:
         """
         from scipy import signal
 
-        # The constructor drops coefficients below 1e-14, which a slow loop needs, so they are set here.
+        # The constructor would drop leading coefficients below 1e-14, which a slow loop needs.
         system = signal.TransferFunction([1], [1])
         system.num = np.array(self.numerator)
         system.den = np.array(self.characteristic if closed else self.denominator)
