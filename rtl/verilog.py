@@ -38,7 +38,27 @@ PORT_MEANINGS = {
 
 
 def to_verilog(config: CoreConfig, *, name: str = "pllbench", uart: bool = False) -> str:
-    """The module `name`, with the registers on a plain bus, or with `uart` on a serial port."""
+    """Write the core as Verilog.
+
+    Parameters
+    ----------
+    config
+        The design's configuration, from `Design.config`.
+    name
+        The top module's name.
+    uart
+        Whether the registers are reached through a serial port. Otherwise they are on a plain bus.
+
+    Returns
+    -------
+    str
+        The text of one file, which opens with a description of its ports and registers.
+
+    Raises
+    ------
+    GatewareError
+        If `name` is no Verilog identifier, or the system clock is too slow for the UART.
+    """
     if not re.fullmatch(r"[A-Za-z_]\w{0,63}", name, re.ASCII):
         raise GatewareError(f"{name[:40]!r} cannot name a Verilog module. Use letters, digits and _.")
     top = Device(config) if uart else Core(config)

@@ -18,7 +18,20 @@ def wrap(value: int, bits: int = WORD_BITS) -> int:
 
 @dataclass(frozen=True)
 class Coefficient:
-    """The gain `mantissa / 2**shift`. A product is rounded to nearest, ties up, and then takes its sign."""
+    """The gain `mantissa / 2**shift`. A product is rounded to nearest, ties up, and then takes its sign.
+
+    Parameters
+    ----------
+    mantissa
+        A signed integer whose magnitude fits 16 bits.
+    shift
+        From 0 to 63.
+
+    Raises
+    ------
+    rtl.GatewareError
+        If either is out of range.
+    """
 
     mantissa: int
     shift: int
@@ -31,10 +44,23 @@ class Coefficient:
 
     @classmethod
     def power_of_two(cls, exponent: int) -> "Coefficient":
+        """Make an exact power of two.
+
+        Parameters
+        ----------
+        exponent
+            From -63 to 15.
+
+        Returns
+        -------
+        Coefficient
+            The gain `2**exponent`.
+        """
         return cls(1 << max(exponent, 0), max(-exponent, 0))
 
     @property
     def value(self) -> float:
+        """The gain as a real number."""
         return math.ldexp(self.mantissa, -self.shift)
 
     @property

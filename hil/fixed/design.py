@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from hil.common.reprs import short_repr
 from hil.common.tables import check_tables
 from hil.common.toml import read_toml
 from hil.fixed.errors import DesignError
@@ -20,17 +21,30 @@ from rtl.core.config import CoreConfig
 _PRESETS = resources.files("hil.fixed") / "presets"
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Design:
-    """Made by `load_design` or `make_design`."""
+    """A loop as it was asked for, and the hardware that realises it. See `load_design` and `make_design`.
+
+    Attributes
+    ----------
+    name
+        What messages and reports call it: usually the design file's name.
+    tables
+        The design file's tables, as they were given.
+    continuous
+        The requested loop, in continuous time.
+    settings
+        The same tables once checked, with their defaults, as attributes: `settings.loop.kind`.
+    folder
+        Where the captures that the file names are looked for.
+    """
 
     name: str
     tables: Mapping[str, Any]
-    """The design file's tables, as they were given."""
     continuous: Loop
     settings: Settings = field(repr=False)
     folder: Path = field(repr=False)
-    """Where the captures that the file names are looked for."""
     _hardware: Hardware | None = field(repr=False)
 
     @property
@@ -40,20 +54,39 @@ class Design:
 
     @property
     def hardware(self) -> Hardware:
+        """The core that the design is built as. Raises `DesignError` if there is no `[clock]` table."""
         if self._hardware is None:
             raise DesignError(f"{self.name} has no [clock] table. Add one, with system_hz and reference_hz.")
         return self._hardware
 
     @property
     def realised(self) -> RealisedLoop:
+        """The sampled loop that the hardware is: short for `hardware.realised`."""
         return self.hardware.realised
 
     @property
     def config(self) -> CoreConfig:
+        """The integers from which the gateware and the model are built: short for `hardware.config`."""
         return self.hardware.config
 
     def changed(self, **tables: Mapping[str, Any] | None) -> "Design":
-        """This design with other values: `changed(loop={"bandwidth_hz": 5})`. None removes a key or table."""
+        """Make a variant of this design, as in `design.changed(loop={"bandwidth_hz": 5})`.
+
+        Parameters
+        ----------
+        **tables
+            For each table to change, its new keys and values. None removes a key, or a whole table.
+
+        Returns
+        -------
+        Design
+            A new design. This one stays as it is.
+
+        Raises
+        ------
+        DesignError
+            If the variant is not a valid design.
+        """
         merged = dict(self.tables)
         for name, keys in tables.items():
             table = {**merged.pop(name, {}), **(keys or {})}
@@ -63,14 +96,51 @@ class Design:
 
 
 def load_design(path: Path | str) -> Design:
-    """Read a design file, and work out its hardware."""
+    """Read a design file, and work out its hardware.
+
+    Parameters
+    ----------
+    path
+        A TOML file of at most 1 MiB. The manual's page on the design file describes its keys.
+
+    Returns
+    -------
+    Design
+        The design. See `hardware.warnings` for anything that may not work as expected.
+
+    Raises
+    ------
+    DesignError
+        If the file cannot be read, a key is unknown or out of range, or the loop is unstable or cannot be
+        built. The message names the remedy.
+    """
     path = Path(path)
     tables = read_toml(path, what="design file", error=DesignError)
     return make_design(tables, name=path.name, folder=path.parent)
 
 
 def make_design(tables: Mapping[str, Any], *, name: str = "design", folder: Path = Path()) -> Design:
-    """As `load_design`, from a design file's tables as nested dictionaries."""
+    """Make a design from Python values, without a file.
+
+    Parameters
+    ----------
+    tables
+        A design file's tables as nested dictionaries: `{"loop": {"kind": "type2", ...}, ...}`.
+    name
+        What messages and reports call the design.
+    folder
+        Where captures named in `[noise]` are looked for.
+
+    Returns
+    -------
+    Design
+        The design, as `load_design` would give it.
+
+    Raises
+    ------
+    DesignError
+        If a key is unknown or out of range, or the loop is unstable or cannot be built.
+    """
     settings = check_tables(Settings, tables, source=name, error=DesignError)
     try:
         loop = settings.loop.continuous()
@@ -89,21 +159,45 @@ def _why_unstable(settings: Settings, loop: Loop) -> str:
     if table.pole_hz and table.natural_hz and table.damping:
         zero_hz = table.natural_hz / (2 * table.damping)
         return f"The loop is unstable. Put pole_hz above the filter's zero at {zero_hz:.4g} Hz."
-    faint = Loop(tuple(np.multiply(loop.numerator, 1e-9)), loop.denominator)
-    if table.gain_per_s and faint.is_stable and (margin_db := faint.figures().gain_margin_db):
+    # The gain margin of the same loop at a billionth of the gain tells where it becomes unstable.
+    weak = Loop(tuple(np.multiply(loop.numerator, 1e-9)), loop.denominator)
+    if table.gain_per_s and weak.is_stable and (margin_db := weak.figures().gain_margin_db):
         limit_per_s = table.gain_per_s * 1e-9 * 10 ** (margin_db / 20)
         return f"The loop is unstable. With this filter, gain_per_s must be below {limit_per_s:.6g}."
     return "The loop is unstable at any gain. The filter's poles must all lie in the left half plane."
 
 
 def preset_names() -> list[str]:
+    """List the ready-made designs.
+
+    Returns
+    -------
+    list of str
+        Their names, in alphabetical order.
+    """
     return sorted(
         file.name.removesuffix(".toml") for file in _PRESETS.iterdir() if file.name.endswith(".toml")
     )
 
 
 def preset_text(name: str) -> str:
-    """The commented design file that `pllbench init` prints."""
+    """Give a ready-made design file, as `pllbench init` prints it.
+
+    Parameters
+    ----------
+    name
+        One of `preset_names()`.
+
+    Returns
+    -------
+    str
+        The file's TOML text, with its comments.
+
+    Raises
+    ------
+    DesignError
+        If there is no such preset.
+    """
     if name not in preset_names():
         raise DesignError(f"There is no preset {name[:40]!r}. Choose from {', '.join(preset_names())}.")
     return (_PRESETS / f"{name}.toml").read_text(encoding="utf-8")

@@ -8,6 +8,7 @@ from pydantic import Field, field_validator, model_validator
 
 from hil.common.tables import Hertz, Positive, Table
 from hil.theory import Loop
+from rtl.core.config import DetectorKind
 from rtl.host.registers import MAX_ORDER
 from rtl.words import MANTISSA_BITS
 
@@ -40,7 +41,7 @@ class LoopTable(Table):
     cutoff_hz: Positive | None = None
     denominator: Annotated[list[float], Field(max_length=MAX_ORDER + 1)] | None = None
 
-    detector: Literal["linear", "sine", "bang-bang"] = "linear"
+    detector: Annotated[DetectorKind, Field(strict=False)] = DetectorKind.LINEAR
     bang_bang_step_s: Seconds | None = None
     frequency_limit_ppm: Ppm | None = None
     compensate: bool = True
@@ -68,7 +69,7 @@ class LoopTable(Table):
             raise ValueError(f"of kind {self.kind} does not take {extra[0]}. Its keys are {usable}")
         if missing := [key for key, p in keys.items() if p.default is p.empty and key not in self.shape]:
             raise ValueError(f"of kind {self.kind} needs {' and '.join(missing)}")
-        if self.bang_bang_step_s and self.detector != "bang-bang":
+        if self.bang_bang_step_s and self.detector != DetectorKind.BANG_BANG:
             raise ValueError('takes bang_bang_step_s only with detector = "bang-bang"')
         return self
 

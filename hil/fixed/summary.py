@@ -48,7 +48,9 @@ def word_formats(hardware: Hardware) -> list[WordFormat]:
         WordFormat(name, top.bit_length(), 0, scales.tuning_step, limit, fraction, "residue carried")
     )
     for name, gain in design.coefficients.items():
-        scale, unit = (1.0, "") if name.startswith("link") else (scales.gain_per_s, "1/s")
+        scale, unit = (
+            (1.0, "") if any(gain is stage.link for stage in design.stages) else (scales.gain_per_s, "1/s")
+        )
         note = f"{gain.mantissa} / 2^{gain.shift} = {gain.value * scale:.6g} {unit}".rstrip()
         step = scale / 2**gain.shift
         words.append(

@@ -15,6 +15,7 @@ from enum import StrEnum
 from fractions import Fraction
 from typing import Any
 
+from rtl.errors import GatewareError
 from rtl.host.registers import MAP_VERSION, REVISION, Control, Status
 from rtl.words import WORD_BITS, Coefficient, wrap
 
@@ -182,6 +183,12 @@ class PhaseDetector:
     kind: DetectorKind
     ratio: Fraction
     bang: int = 0
+
+    def __post_init__(self) -> None:
+        if self.kind not in list(DetectorKind):
+            raise GatewareError(
+                f"There is no phase detector {self.kind!r}. Choose from {', '.join(DetectorKind)}."
+            )
 
 
 class Drive(StrEnum):

@@ -10,7 +10,10 @@ from rtl.core.program import SPI_BIT_CYCLES
 from rtl.signals import taps
 from rtl.words import LIMB_BITS
 
-DAC_PINS = {Drive.SIGMA_DELTA: ("dac_out",), Drive.SPI: ("dac_cs_n", "dac_sclk", "dac_mosi")}
+DAC_PINS = {
+    Drive.SIGMA_DELTA: {"dac_out": Out(1)},
+    Drive.SPI: {"dac_cs_n": Out(1, init=1), "dac_sclk": Out(1), "dac_mosi": Out(1)},
+}
 
 
 class Dac(wiring.Component):
@@ -23,8 +26,7 @@ class Dac(wiring.Component):
 
     def __init__(self, steering: Steering) -> None:
         self._steering = steering
-        pins = {name: Out(1, init=name.endswith("_n")) for name in DAC_PINS[steering.drive]}
-        super().__init__({"tune": In(1), "limb": In(LIMB_BITS), **pins})
+        super().__init__({"tune": In(1), "limb": In(LIMB_BITS), **DAC_PINS[steering.drive]})
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()

@@ -1,40 +1,72 @@
-"""One update of the loop, as the sequencer's program. `hil.fixed.model.kernel.update` is its twin."""
+"""One update of the loop, as the sequencer's program. `hil.fixed.model.kernel.program` models it.
+
+The words and flags that last from one update to the next are:
+
+=================== =========================================================================================
+expected            The NCO's phase that would be sampled if there were no phase error.
+carried             The fraction of a unit that `expected` still owes, over the ratio's denominator.
+error               The phase error: `expected`, less the sample, plus the host's `offset`.
+aligned             `expected` belongs to the selected reference, so the error means something.
+residue             The part of the correction that was too small for the last tuning word.
+high, low           The correction is at its upper or its lower limit.
+bucket              The lock detector's count.
+hitless             The loop has locked once, so its output may be in use and must not jump.
+smooth_error        The phase error, low-pass filtered. It stands in for the error during phase build-out.
+mean_error          The new reference's mean phase error over `averaged_edges`, which build-out absorbs.
+to_slew             The absorbed phase that is still to be given back after holdover.
+same_reference      There has been no switch since the loop last tracked, so the old phase still applies.
+fast                Fast lock is running, for `gear_age` of this gear's `gear_dwell` updates so far.
+average, acquired   The holdover frequency, and whether there is one yet.
+=================== =========================================================================================
+"""
 
 from rtl.core.config import (
     LOCK_PENALTY,
-    SINE_A,
-    SINE_B,
-    SINE_BITS,
     SLIP_LIMIT,
     SLIP_STEP,
     CoreConfig,
-    DetectorKind,
     FastLock,
     HoldoverAverage,
     PhaseBuildOut,
 )
+from rtl.core.detectors import DETECTOR_PROGRAMS
+from rtl.host.registers import ADDRESS_BITS, REGISTERS
 from rtl.sequencer.assembler import SLOT_CYCLES, Assembler, Flag, Word
-from rtl.words import LIMB_BITS, MANTISSA_BITS, WORD_BITS, Coefficient
+from rtl.words import LIMB_BITS, LIMBS, MANTISSA_BITS, Coefficient
 
 SPI_BIT_CYCLES = 8
 
 INPUT_FLAGS = (
-    "measured",  # a real edge of a reference that is being followed began this update
-    "live",  # there is a reference to follow, though perhaps not the one that began this update
-    "interrupted",  # not live, or switched
-    "switched",
-    "apply",
-    "freeze",
-    "distrusted",  # not live, or the reference just left was off frequency
-    "forget",  # free-run is forced, or this is the first update
+    "measured",  # a real edge of the reference that is being followed began this update
+    "following",  # there is a reference to follow, though perhaps not the one that began this update
+    "interrupted",  # not following, or switched
+    "switched",  # this update leaves one reference for the other
+    "apply",  # the host has asked for its offset and coefficients to be taken up
+    "freeze",  # the host is reading the phase error or the tuning word
+    "fall_back",  # not following, or the reference just left was off frequency and has pulled the loop
+    "forget",  # free-run is forced, or this is the first update since reset
 )
+
+
+def _register_words(config: CoreConfig) -> list[int]:
+    """The start of the memory, which the host sees as its registers."""
+    words = [0] * ((1 << ADDRESS_BITS) // LIMBS)
+    for name, value in config.power_up_values.items():
+        if name not in ("control", "status"):  # these two are flip-flops
+            index, limb = divmod(REGISTERS[name].address, LIMBS)
+            words[index] |= value << LIMB_BITS * limb
+    return words
+
+
+def _register(name: str) -> Word:
+    return Word(REGISTERS[name].address // LIMBS)
 
 
 class Program(Assembler):
     """The instructions and the memory image for one configuration."""
 
     def __init__(self, config: CoreConfig) -> None:
-        super().__init__(input_flags=INPUT_FLAGS, register_values=config.power_up_values)
+        super().__init__(input_flags=INPUT_FLAGS, host_words=_register_words(config))
         self.config = config
         self.expected, self.error, self.scratch = map(self.word, ("expected", "error", "scratch"))
         self.correction = self.word("correction")
@@ -47,21 +79,18 @@ class Program(Assembler):
         self._advance_reference()
         self._interrupt()
         self._align()
-        drive = self._detect()
-        self._filter(drive)
+        self._filter(self._detect())
         self._judge_lock()
         if config.holdover:
             self._average(config.holdover)
-        self._tune()
-        self.traced = {"phase_error": self.error, "tuning_word": self.words["tuning"]} | {
-            f"state{index}": state for index, state in enumerate(self.states)
-        }
+        self.traced = {"phase_error": self.error, "tuning_word": self._tune()}
+        self.traced |= {f"state{index}": state for index, state in enumerate(self.states)}
 
     def _apply_registers(self) -> None:
         with self.when(self.flag("apply")):
-            self.move(self.word("offset"), self.register("phase_offset"))
+            self.move(self.word("offset"), _register("phase_offset"))
             for name, coefficient in self.config.filter.coefficients.items():
-                self.move(self.word(name, coefficient.word), self.register(name))
+                self.move(self.word(name, coefficient.word), _register(name))
 
     def _advance_reference(self) -> None:
         step, remainder, denominator = self.config.phase_step
@@ -74,36 +103,41 @@ class Program(Assembler):
                 self.add(self.expected, self.expected, 1)
 
     def _interrupt(self) -> None:
-        """Let go of the reference. A sound one leaves its error standing, so a switch changes nothing."""
-        held, rejoin = self.config.filter.frequency_stages, self.config.rejoin
-        with self.when(self.flag("distrusted")):
+        """Let go of the reference.
+
+        After a good one, the smoothed phase error keeps driving the filter, so that a switch does not
+        disturb the frequency. Otherwise the filter restarts from the holdover frequency, if there is one.
+        """
+        held, builds_out = self.config.filter.frequency_stages, bool(self.config.rejoin)
+        with self.when(self.flag("fall_back")):
             for state in self.states[held:]:
                 self.move(state, 0)
-            if rejoin:
+            if builds_out:
                 self.move(self.word("smooth_error"), 0)
             if self.config.holdover:
                 with self.when(self.flag("acquired")):
                     for state in self.states[:held]:
                         self.move(state, self.word("average"))
         with self.when(self.flag("forget")):
-            for word in (*self.states, self.word("bucket"), *([self.word("smooth_error")] if rejoin else [])):
+            for word in (*self.states, self.word("bucket")):
                 self.move(word, 0)
-            if rejoin:
-                self.set(self.flag("relied_on"), False)
+            if builds_out:
+                self.move(self.word("smooth_error"), 0)
+                self.set(self.flag("hitless"), False)
             if self.config.holdover:
                 self.set(self.flag("acquired"), False)
         with self.when(self.flag("interrupted")):
             self.set(self.aligned, False)
-            self.move(self.error, self.word("smooth_error") if rejoin else 0)
-            if rejoin:
-                self.move(self.word("joined"), 0)
-        with self.when(~self.flag("live")):
+            self.move(self.error, self.word("smooth_error") if builds_out else 0)
+            if builds_out:
+                self.move(self.word("averaged_edges"), 0)
+        with self.when(~self.flag("following")):
             self.set(self.locked, False)
             self.move(self.word("bucket"), 0)
 
     def _align(self) -> None:
-        """Jump the oscillator onto a new reference, unless someone already relies on the output."""
-        free = [~self.flag("relied_on")] if self.config.rejoin else []
+        """Jump the NCO into line with a new reference, unless the output has to be hitless."""
+        free = [~self.flag("hitless")] if self.config.rejoin else []
         with self.when(self.flag("measured"), ~self.aligned, *free):
             jump = self.holds("jump")
         with self.when(jump):
@@ -111,7 +145,7 @@ class Program(Assembler):
             self.move(self.word("sample"), self.config.aligned_phase)
             self.set(self.aligned, True)
             if self.slews:
-                self.move(self.word("backlog"), 0)
+                self.move(self.word("to_slew"), 0)
             if fast := self.config.fast_lock:
                 self.set(self.flag("fast"), True)
                 self.move(self.word("fast_direct"), fast.direct)
@@ -120,26 +154,25 @@ class Program(Assembler):
                 self.move(self.word("gear_age"), 0)
 
     def _detect(self) -> Word:
-        """Update the phase error, and return the word that drives the filter."""
-        lead, kind = self.word("lead"), self.config.detector.kind
-        self.subtract(lead, self.expected, self.word("sample"))
-        self.add(lead, lead, self.word("offset"))
+        """Update the phase error, and return the phase detector's output."""
+        raw_error, config = self.word("raw_error"), self.config
+        detector = DETECTOR_PROGRAMS[config.detector.kind](self, config.detector, config.oscillator.cycle)
+        self.subtract(raw_error, self.expected, self.word("sample"))
+        self.add(raw_error, raw_error, self.word("offset"))
         with self.when(self.flag("measured"), self.aligned):
             tracking = self.holds("tracking")
         if self.config.rejoin:
-            self._rejoin(self.config.rejoin, lead, tracking)
+            self._build_out(self.config.rejoin, raw_error, tracking)
         with self.when(tracking):  # otherwise the last error stands in for the missing one
-            if kind is DetectorKind.SINE:
-                self._drop_whole_cycles(self.error, lead)
+            if detector.wraps:
+                self._drop_whole_cycles(self.error, raw_error)
             else:
-                self.move(self.error, lead)
-                with self.when_less(SLIP_LIMIT, lead):
+                self.move(self.error, raw_error)
+                with self.when_less(SLIP_LIMIT, raw_error):
                     self.subtract(self.expected, self.expected, SLIP_STEP)
-                with self.when_less(lead, -SLIP_LIMIT):
+                with self.when_less(raw_error, -SLIP_LIMIT):
                     self.add(self.expected, self.expected, SLIP_STEP)
-        if kind is DetectorKind.LINEAR:
-            return self.error
-        return self._sine() if kind is DetectorKind.SINE else self._sign()
+        return detector.output(self.error, self.aligned)
 
     def _drop_whole_cycles(self, target: Word, phase: Word) -> None:
         cycle = self.config.oscillator.cycle
@@ -147,84 +180,52 @@ class Program(Assembler):
         self.mask(target, target, cycle - 1)
         self.subtract(target, target, cycle // 2)
 
-    def _rejoin(self, rejoin: PhaseBuildOut, lead: Word, tracking: Flag) -> None:
-        joined, first, mean, smooth = map(self.word, ("joined", "first_lead", "mean_lead", "smooth_error"))
-        share = Coefficient.power_of_two(-rejoin.average_bits)
+    def _build_out(self, build_out: PhaseBuildOut, raw_error: Word, tracking: Flag) -> None:
+        """Average a new reference's phase error, absorb it in `expected`, and perhaps slew it back."""
+        first, mean, smooth = map(self.word, ("first_error", "mean_error", "smooth_error"))
+        averaged_edges = self.word("averaged_edges")
+        share = Coefficient.power_of_two(-build_out.average_bits)
         with self.when(tracking):
-            self.subtract(self.scratch, lead, smooth)
+            self.subtract(self.scratch, raw_error, smooth)
             self.multiply_add(smooth, smooth, self.scratch, share)
         if self.slews:
-            backlog, same = self.word("backlog"), self.flag("same_reference")
+            to_slew, same = self.word("to_slew"), self.flag("same_reference")
             with self.when(self.flag("switched")):
                 self.set(same, False)
             with self.when(tracking):
                 self.set(same, True)
-                self.move(self.scratch, backlog)
-                self.saturate(self.scratch, rejoin.slew)
-                self.subtract(backlog, backlog, self.scratch)
+                self.move(self.scratch, to_slew)
+                self.saturate(self.scratch, build_out.slew)
+                self.subtract(to_slew, to_slew, self.scratch)
                 self.add(self.expected, self.expected, self.scratch)
         with self.when(self.flag("measured"), ~self.aligned):
-            with self.when_less(joined, 1):
-                self.move(first, lead)
-                self.move(mean, lead)
-            self.subtract(self.scratch, lead, first)  # differences do not mind where the word wraps
+            with self.when_less(averaged_edges, 1):
+                self.move(first, raw_error)
+                self.move(mean, raw_error)
+            self.subtract(self.scratch, raw_error, first)  # a difference is safe from the word's wrap
             self.multiply_add(mean, mean, self.scratch, share)
-            self.add(joined, joined, 1)
-            with self.when_less((1 << rejoin.average_bits) - 1, joined):
+            self.add(averaged_edges, averaged_edges, 1)
+            with self.when_less((1 << build_out.average_bits) - 1, averaged_edges):
                 self.subtract(mean, mean, self.error)
                 self.subtract(self.expected, self.expected, mean)
                 self.set(self.aligned, True)
                 if self.slews:
-                    self.add(backlog, backlog, mean)
-                    self._drop_whole_cycles(backlog, backlog)
+                    self.add(to_slew, to_slew, mean)
+                    self._drop_whole_cycles(to_slew, to_slew)
                     with self.when(~same):
-                        self.move(backlog, 0)
-                if rejoin.jump_beyond:
-                    self._magnitude(self.scratch, backlog, "behind")
-                    with self.when_less(rejoin.jump_beyond, self.scratch):
+                        self.move(to_slew, 0)
+                if build_out.jump_beyond:
+                    self.magnitude(self.scratch, to_slew, "behind")
+                    with self.when_less(build_out.jump_beyond, self.scratch):
                         self.set(self.aligned, False)
-                        self.set(self.flag("relied_on"), False)
+                        self.set(self.flag("hitless"), False)
 
-    def _sign(self) -> Word:
-        drive = self.word("drive")
-        self.move(drive, self.config.detector.bang)
-        with self.when_less(self.error, 0):
-            self.move(drive, -self.config.detector.bang)
-        with self.when(~self.aligned):
-            self.move(drive, 0)
-        return drive
-
-    def _sine(self) -> Word:
-        """sin(2π error) / 2π, as the error folded into a quarter cycle times a polynomial in its square."""
-        drive, gain, size = self.word("drive"), self.word("gain"), self.scratch
-        cycle = self.config.oscillator.cycle
-        self.move(drive, self.error)
-        with self.when_less(cycle // 4, drive):
-            self.subtract(drive, cycle // 2, drive)
-        with self.when_less(drive, -cycle // 4):
-            self.subtract(drive, -cycle // 2, drive)
-        as_gain = SINE_BITS << LIMB_BITS  # adding this turns a mantissa into a coefficient
-        quarter_bits = WORD_BITS - self.config.oscillator.cycle_bits - 2
-        self._magnitude(size, drive)
-        self.multiply_add(size, 0, size, Coefficient.power_of_two(SINE_BITS - quarter_bits))
-        self.add(gain, size, as_gain)
-        self.multiply_add(gain, as_gain, size, gain)
-        self.multiply_add(size, SINE_A, SINE_B, gain)
-        self.multiply_add(gain, as_gain + (1 << SINE_BITS), size, gain)
-        self.multiply_add(drive, 0, drive, gain)
-        return drive
-
-    def _magnitude(self, target: Word, word: Word, flag: str = "test") -> None:
-        self.move(target, word)
-        with self.when_less(word, 0, flag):
-            self.subtract(target, 0, word)
-
-    def _filter(self, drive: Word) -> None:
-        design, states = self.config.filter, self.states
+    def _filter(self, detected: Word) -> None:
+        chain, states = self.config.filter, self.states
         rails = ("high", "low")
-        off_rails = [~self.flag(name) for name in rails]  # anti-windup: integrators pause on a rail
+        off_rails = [~self.flag(name) for name in rails]  # anti-windup: integrators pause at a limit
         with self.when(*([~self.flag("fast")] if self.config.fast_lock else [])):
-            for index, stage in reversed(list(enumerate(design.stages))):
+            for index, stage in reversed(list(enumerate(chain.stages))):
                 state = states[index]
                 with self.when(*([] if stage.leaky else off_rails)):
                     if stage.link:
@@ -234,29 +235,29 @@ class Program(Assembler):
                             source = self.scratch
                         self.multiply_add(state, state, source, self.word(f"link{index}"))
                     if stage.feed:
-                        self.multiply_add(state, state, drive, self.word(f"feed{index}"))
-                    self.saturate(state, design.limit)
-            if design.direct:
-                self.multiply_add(self.correction, states[0] if states else 0, drive, self.word("direct"))
+                        self.multiply_add(state, state, detected, self.word(f"feed{index}"))
+                    self.saturate(state, chain.limit)
+            if chain.direct:
+                self.multiply_add(self.correction, states[0] if states else 0, detected, self.word("direct"))
             else:
                 self.move(self.correction, states[0])
         if self.config.fast_lock:
             with self.when(self.flag("fast")):
                 with self.when(*off_rails):
-                    self.multiply_add(states[0], states[0], drive, self.word("fast_feed"))
-                    self.saturate(states[0], design.limit)
-                for state in states[1 : design.frequency_stages]:
+                    self.multiply_add(states[0], states[0], detected, self.word("fast_feed"))
+                    self.saturate(states[0], chain.limit)
+                for state in states[1 : chain.frequency_stages]:
                     self.move(state, states[0])
-                self.multiply_add(self.correction, states[0], drive, self.word("fast_direct"))
-        self.saturate(self.correction, design.limit, rails)
+                self.multiply_add(self.correction, states[0], detected, self.word("fast_direct"))
+        self.saturate(self.correction, chain.limit, rails)
 
     def _judge_lock(self) -> None:
         lock, bucket = self.config.lock, self.word("bucket")
         size, bound, penalty = self.scratch, self.word("bound"), self.word("penalty")
         error = self.error
         if self.slews:
-            self.add(error := self.word("lead"), self.error, self.word("backlog"))
-        self._magnitude(size, error)
+            self.add(error := self.word("raw_error"), self.error, self.word("to_slew"))
+        self.magnitude(size, error)
         self.move(bound, lock.threshold)
         self.move(penalty, LOCK_PENALTY)
         with self.when(self.locked):
@@ -278,11 +279,12 @@ class Program(Assembler):
             with self.when(*([~self.flag("fast")] if self.config.fast_lock else [])):
                 self.set(self.locked, True)
                 if self.config.rejoin:
-                    self.set(self.flag("relied_on"), True)
+                    self.set(self.flag("hitless"), True)
                 if lock.mute:
                     self.set(self.flag("was_locked"), True)
 
     def _change_gear(self, fast: FastLock) -> None:
+        """Adding to the shift field of a coefficient halves it, once for each unit."""
         age, dwell = self.word("gear_age"), self.word("gear_dwell")
         with self.when(self.flag("fast")):
             self.add(age, age, 1)
@@ -295,7 +297,11 @@ class Program(Assembler):
                     self.set(self.flag("fast"), False)
 
     def _average(self, holdover: HoldoverAverage) -> None:
-        """A window's average is trusted only once the next window has also ended in lock."""
+        """Average the correction for holdover.
+
+        A window's average is used only once the next window has also ended in lock, so that a reference
+        that drifts off as it fails does not spoil it.
+        """
         total, count, newest = map(self.word, ("window_total", "window_count", "newest_average"))
         waiting = self.flag("average_waiting")
         with self.when(self.locked, self.aligned):
@@ -315,22 +321,23 @@ class Program(Assembler):
             self.move(total, 0)
             self.move(count, 0)
 
-    def _tune(self) -> None:
+    def _tune(self) -> Word:
         """What the tuning word cannot resolve is carried into the next one, so that its mean is exact."""
-        oscillator, guard_bits = self.config.oscillator, self.config.filter.guard_bits
+        nco, guard_bits = self.config.oscillator, self.config.filter.guard_bits
         residue = self.word("residue")
-        tuning = self.word("tuning", oscillator.tuning_centre)
+        tuning = self.word("tuning", nco.tuning_centre)
         self.add(residue, residue, self.correction)
         self.mask(tuning, residue, -1 << guard_bits)
         self.subtract(residue, residue, tuning)
-        exponent = oscillator.tuning_step_bits - guard_bits
+        exponent = nco.tuning_step_bits - guard_bits
         while exponent >= MANTISSA_BITS:
             self.multiply_add(tuning, 0, tuning, Coefficient.power_of_two(MANTISSA_BITS - 1))
             exponent -= MANTISSA_BITS - 1
-        self.multiply_add(tuning, oscillator.tuning_centre, tuning, Coefficient.power_of_two(exponent))
+        self.multiply_add(tuning, nco.tuning_centre, tuning, Coefficient.power_of_two(exponent))
         with self.when(~self.flag("freeze")):
-            self.move(self.register("phase_error"), self.error)
-            self.move(self.register("tuning_word"), tuning)
+            self.move(_register("phase_error"), self.error)
+            self.move(_register("tuning_word"), tuning)
         self.tune(tuning)
-        if oscillator.steering and oscillator.steering.spi_frame:  # the update ends as the DAC takes its code
-            self.wait(SPI_BIT_CYCLES * len(oscillator.steering.spi_frame) + SLOT_CYCLES)
+        if nco.steering and nco.steering.spi_frame:  # the update ends as the DAC takes its code
+            self.wait(SPI_BIT_CYCLES * len(nco.steering.spi_frame) + SLOT_CYCLES)
+        return tuning

@@ -9,8 +9,10 @@ from rtl.core.config import Inputs, Monitor
 from rtl.signals import registered
 
 
-class Reference(wiring.Component):
+class ReferenceInput(wiring.Component):
     """Turns a pulse train into compare events, which go on at the nominal rate if the pulses stop.
+
+    With the sampling of the NCO's phase that each event starts, this is the core's time stamper (TDC).
 
     An edge that comes too early is a glitch, and is ignored. For one that fails to come, a pulse is
     assumed, so that the divider keeps its count; two in a row are a loss of signal.
@@ -59,6 +61,7 @@ class Reference(wiring.Component):
         return m
 
     def _gate(self, m: Module, edge: Value) -> tuple[Signal, Signal, Signal]:
+        """Strobes for a real and for an assumed pulse, and whether the signal is lost."""
         period, early, late = self._inputs.period_cycles, self._inputs.early_cycles, self._inputs.late_cycles
         age = Signal(range(period + late))  # clocks since the last pulse, less one
         real, assumed, missed, lost = Signal(), Signal(), Signal(init=1), Signal(init=1)
@@ -84,6 +87,7 @@ class Reference(wiring.Component):
     def _monitor(
         self, m: Module, monitor: Monitor, event: Value, real: Value, loss: Value, stray: Value
     ) -> None:
+        """Count system clocks over a gate of compare periods, and judge the reference at its end."""
         inputs = self._inputs
         longest = (monitor.gate_periods + 1) * inputs.divider * (inputs.period_cycles + inputs.late_cycles)
         timer = Signal(range(max(longest, monitor.gate_cycles + monitor.reject_cycles) + 1))

@@ -1,16 +1,16 @@
-"""The whole loop behind a plain register bus."""
+"""The core: the whole loop, behind a plain register bus."""
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.build import Platform
-from amaranth.lib import wiring
+from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
 from rtl.core.config import CoreConfig
 from rtl.core.dac import DAC_PINS, Dac
 from rtl.core.datapath import Datapath
-from rtl.core.nco import Accumulator
+from rtl.core.nco import PhaseAccumulator
 from rtl.core.program import Program
-from rtl.core.reference import Reference
+from rtl.core.reference import ReferenceInput
 from rtl.host.bus import BUS
 from rtl.host.registers import REGISTERS, Control, Status
 from rtl.sequencer.machine import Sequencer
@@ -31,10 +31,18 @@ def _bit(word: Value, flag: Control) -> Value:
 
 
 class Core(wiring.Component):
-    """References in, clock out. It locks from power-up, with nothing on its bus.
+    """The loop as an Amaranth component: references in, clock out. It locks from power-up, with no host.
 
-    Each compare edge of the selected reference runs the program once. The bus is served between runs,
-    so an update sees all of a write or none of it.
+    It runs in the `sync` domain, which must be at `config.system_hz`. Its ports are `ref_in`, `clock_out`,
+    `locked` and `bus`, with `ref2_in` and the DAC's pins if the design has them.
+
+    Each compare edge of the selected reference starts one update. The bus is served between updates, so
+    an update sees all of a write or none of it.
+
+    Parameters
+    ----------
+    config
+        The design's configuration, from `Design.config`.
     """
 
     def __init__(self, config: CoreConfig) -> None:
@@ -50,40 +58,41 @@ class Core(wiring.Component):
         m.submodules.sequencer = sequencer = self.sequencer
         control = Signal(len(Control), init=config.power_up_values["control"])
 
-        references = [Reference(config.inputs) for _ in range(config.inputs.count)]
+        references = [ReferenceInput(config.inputs) for _ in range(config.inputs.count)]
         for reference, name in zip(references, loop_pins(config), strict=False):
             m.submodules[f"{name}put"] = reference
             m.d.comb += reference.pin.eq(getattr(self, name))
         second, event, valid = self._select(m, references, control)
         self._serve_bus(m, control, event)
 
-        def flag(name: str) -> Value:
-            return sequencer.flags[name] if name in self.program.flags else Const(0, 1)
-
+        flags = sequencer.flags
         status = {
-            Status.LOCKED: flag("locked"),
-            Status.HOLDOVER_ACQUIRED: flag("acquired"),
-            Status.NO_REFERENCE: ~flag("live"),
-            Status.SATURATED: flag("high") | flag("low"),
-            Status.FAST_LOCK: flag("fast"),
+            Status.LOCKED: flags.locked,
+            Status.HOLDOVER_ACQUIRED: flags.acquired if config.holdover else Const(0, 1),
+            Status.NO_REFERENCE: ~flags.following,
+            Status.SATURATED: flags.high | flags.low,
+            Status.FAST_LOCK: flags.fast if config.fast_lock else Const(0, 1),
             Status.SECOND_SELECTED: second,
             Status.FIRST_VALID: valid[0],
             Status.SECOND_VALID: valid[1],
         }
-        m.d.comb += [self.status.eq(Cat(status[bit] for bit in Status)), self.locked.eq(flag("locked"))]
+        m.d.comb += [self.status.eq(Cat(status[bit] for bit in Status)), self.locked.eq(flags.locked)]
 
-        m.submodules.accumulator = accumulator = Accumulator(
-            config, jump_cycles=Datapath.of(config).jump_cycles
+        m.submodules.accumulator = accumulator = PhaseAccumulator(
+            config.oscillator,
+            most_steps=config.filter.limit >> config.filter.guard_bits,
+            jump_cycles=Datapath.of(config).jump_cycles,
+            mute=config.lock.mute,
         )
         m.d.comb += [
             sequencer.phase.eq(accumulator.phase),
             accumulator.tune.eq(sequencer.tune),
             accumulator.limb.eq(sequencer.result),
             accumulator.commit.eq(sequencer.commit),
-            accumulator.jump.eq(flag("jump")),
-            accumulator.audible.eq(flag("was_locked")),
+            accumulator.jump.eq(flags.jump),
+            accumulator.unmuted.eq(flags.was_locked if config.lock.mute else 0),
         ]
-        # Not sampled: the reference must reach the counter with its edges where they were.
+        # The bypass has no flip-flop, since the counter must see the reference's edges where they were.
         bypassed = Mux(second, references[-1].pin, references[0].pin)
         m.d.comb += self.clock_out.eq(Mux(_bit(control, Control.BYPASS), bypassed, accumulator.output))
 
@@ -93,7 +102,21 @@ class Core(wiring.Component):
             m.d.comb += [getattr(self, name).eq(getattr(dac, name)) for name in DAC_PINS[steering.drive]]
         return m
 
-    def _select(self, m: Module, references: list[Reference], control: Value) -> tuple[Value, Value, Value]:
+    def connect_probes(self, m: Module, probes: data.View) -> None:
+        """Show a simulation harness the updates, and each limb of `Datapath.traced` as it is stored.
+
+        :meta private:
+        """
+        written = self.sequencer.written
+        m.d.comb += [probes.busy.eq(self.sequencer.busy), probes.status.eq(self.status)]
+        for place, word in enumerate(self.program.traced.values()):
+            with m.If(written.en & (written.address[2:] == word.index)):
+                m.d.comb += [probes.stored.eq(1), probes.stored_data.eq(written.data)]
+                m.d.comb += probes.stored_limb.eq(Cat(written.address[:2]) | place << 2)
+
+    def _select(
+        self, m: Module, references: list[ReferenceInput], control: Value
+    ) -> tuple[Value, Value, Value]:
         """Start an update on the selected reference's event, and choose the reference for the next.
 
         Returns which is selected, its event, and the validity of both as the last update saw it.
@@ -117,14 +140,14 @@ class Core(wiring.Component):
         reverts = _bit(control, Control.REVERTIVE) & (_bit(control, Control.PREFER_SECOND) != second)
         switch = other & (~own | reverts) if inputs.count == 2 else Const(0, 1)
         freerun = _bit(control, Control.FORCE_FREERUN)
-        live = (own | switch) & ~freerun & ~_bit(control, Control.FORCE_HOLDOVER)
+        following = (own | switch) & ~freerun & ~_bit(control, Control.FORCE_HOLDOVER)
         flags = sequencer.input_flags
         m.d.comb += [
-            flags.measured.eq(measured & live & ~switch),
-            flags.live.eq(live),
-            flags.interrupted.eq(~live | switch),
+            flags.measured.eq(measured & following & ~switch),
+            flags.following.eq(following),
+            flags.interrupted.eq(~following | switch),
             flags.switched.eq(switch),
-            flags.distrusted.eq(~live | switch & rejected),
+            flags.fall_back.eq(~following | switch & rejected),
             flags.freeze.eq(_bit(control, Control.FREEZE)),
             flags.forget.eq(freerun | ~started),  # a reset does not clear the memory
         ]
@@ -133,6 +156,7 @@ class Core(wiring.Component):
         return second, event, seen_valid
 
     def _serve_bus(self, m: Module, control: Signal, event: Value) -> None:
+        """Grant an access when no update is running or about to. Three registers are not in the memory."""
         bus, sequencer = self.bus, self.sequencer
         waiting, apply = Signal(), Signal()
         grant = waiting & ~event & ~sequencer.start & ~sequencer.busy

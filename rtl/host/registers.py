@@ -20,6 +20,8 @@ MAX_ORDER = 10
 
 
 class Control(IntFlag):
+    """The bits of the `control` register. The manual's page on the gateware describes each."""
+
     BYPASS = 1
     FREEZE = 2
     FORCE_FREERUN = 4
@@ -29,6 +31,8 @@ class Control(IntFlag):
 
 
 class Status(IntFlag):
+    """The bits of the `status` register. The manual's page on the gateware describes each."""
+
     LOCKED = 1
     HOLDOVER_ACQUIRED = 2
     NO_REFERENCE = 4
@@ -58,7 +62,7 @@ BIT_MEANINGS = {
 
 
 class LockState(StrEnum):
-    """The states of the Linux DPLL subsystem."""
+    """The state of the loop, under the names that the Linux DPLL subsystem uses."""
 
     UNLOCKED = "unlocked"
     LOCKED = "locked"
@@ -67,7 +71,18 @@ class LockState(StrEnum):
 
     @classmethod
     def of(cls, status: int) -> "LockState":
-        """The state that a value of the status register stands for."""
+        """Decode the status register.
+
+        Parameters
+        ----------
+        status
+            Its value.
+
+        Returns
+        -------
+        LockState
+            The state that it stands for.
+        """
         acquired = status & Status.HOLDOVER_ACQUIRED
         if status & Status.LOCKED:
             return cls.LOCKED_HO_ACQ if acquired else cls.LOCKED
@@ -76,20 +91,34 @@ class LockState(StrEnum):
 
 @dataclass(frozen=True)
 class Register:
+    """One entry of the register map.
+
+    Attributes
+    ----------
+    address
+        Its first address.
+    length
+        How many 16-bit registers it spans. A value that spans four is signed.
+    writable
+        Whether the host can change it.
+    meaning
+        What it holds, for the manual and for the Verilog's header.
+    """
+
     address: int
     length: int
-    """In 16-bit registers. A value of four is signed."""
     writable: bool
     meaning: str
 
     @property
     def addresses(self) -> range:
+        """All its addresses, that of the lowest 16 bits first."""
         return range(self.address, self.address + self.length)
 
 
 COEFFICIENT_NAMES = ("direct", *(f"{role}{index}" for index in range(MAX_ORDER) for role in ("feed", "link")))
 
-REGISTERS = {
+REGISTERS: dict[str, Register] = {
     "identity": Register(0, 2, False, "A hash of the configuration."),
     "map_version": Register(2, 1, False, f"The version of this map: {MAP_VERSION}."),
     "revision": Register(3, 1, False, "The gateware's revision. Boards from pllbench 0.1.0 read 0."),
@@ -107,6 +136,7 @@ REGISTERS = {
     )
     for index, name in enumerate(COEFFICIENT_NAMES)
 }
+"""The register map, by name."""
 
 
 def register_rows(coefficients: Container[str]) -> list[tuple[str, str, str, str]]:

@@ -4,17 +4,15 @@ The program has no jumps. Every instruction carries two conditions and takes fiv
 not they hold, so that an update always takes the same time.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from enum import IntEnum
 
-from rtl.host.registers import ADDRESS_BITS, REGISTERS
-from rtl.words import LIMBS, Coefficient, wrap
+from rtl.words import Coefficient, wrap
 
 SLOT_CYCLES = 5
 _MULTIPLY_SLOTS = 3
-_REGISTER_WORDS = (1 << ADDRESS_BITS) // LIMBS
 
 
 class Op(IntEnum):
@@ -22,10 +20,10 @@ class Op(IntEnum):
     ADD = 1  # target = a + b, wrapping
     SUBTRACT = 2  # target = a - b, wrapping
     AND = 3  # target = a & b
-    SAMPLE = 4  # target = the oscillator's phase
+    SAMPLE = 4  # target = the NCO's phase
     MULTIPLY = 5  # product = a times the coefficient b
     ACCUMULATE = 6  # target = a + the rounded, signed product
-    TUNE = 7  # the oscillator's tuning word = a + b
+    TUNE = 7  # the NCO's tuning word = a + b
     LESS = 8  # flag target = the conditions hold and a < b
     SET = 9  # flag target = a < b
 
@@ -61,11 +59,15 @@ Operand = Word | Coefficient | int
 
 
 class Assembler:
-    """Collects a program. Words and flags are made on first use, by name; flags start false."""
+    """Collects a program. Words and flags are made on first use, by name; flags start false.
 
-    def __init__(self, *, input_flags: tuple[str, ...], register_values: dict[str, int]) -> None:
+    `input_flags` are set from outside as each run starts. `host_words` are the first words of the memory,
+    which a host can read and write between runs. An integer operand becomes a constant word.
+    """
+
+    def __init__(self, *, input_flags: tuple[str, ...], host_words: Sequence[int]) -> None:
         self.instructions: list[Instruction] = []
-        self.memory = [0] * _REGISTER_WORDS
+        self.memory, self.host_words = list(host_words), len(host_words)
         self.words: dict[str, Word] = {}
         self.flags: dict[str, Flag] = {}
         self.input_flags = input_flags
@@ -73,11 +75,6 @@ class Assembler:
         self._always = ~self.flag("never")
         for name in input_flags:
             self.flag(name)
-        for name, value in register_values.items():
-            if name in ("control", "status"):  # these are flip-flops
-                continue
-            index, limb = divmod(REGISTERS[name].address, LIMBS)
-            self.memory[index] |= value << 16 * limb
         self.product = self.word("product")
 
     def word(self, name: str, initial: int = 0) -> Word:
@@ -89,14 +86,12 @@ class Assembler:
     def flag(self, name: str) -> Flag:
         return self.flags.setdefault(name, Flag(len(self.flags)))
 
-    @staticmethod
-    def register(name: str) -> Word:
-        """The word that the host sees under this name."""
-        return Word(REGISTERS[name].address // LIMBS)
-
     @contextmanager
     def when(self, *conditions: Flag) -> Iterator[None]:
-        """Make the instructions inside conditional. Each looks at the flags afresh."""
+        """Make the instructions inside conditional. Each tests the flags as they are when it runs.
+
+        An instruction has room for two conditions. Any more are combined in a flag as the block begins.
+        """
         outer = self._conditions
         inner = [*outer, *conditions]
         while len(inner) > 2:
@@ -154,8 +149,14 @@ class Assembler:
         yield
         self._conditions = outer
 
+    def magnitude(self, target: Word, word: Word, flag: str = "test") -> None:
+        """`target = abs(word)`. The two must be different words."""
+        self.move(target, word)
+        with self.when_less(word, 0, flag):
+            self.subtract(target, 0, word)
+
     def saturate(self, word: Word, limit: int, flags: tuple[str, str] = ("test", "test")) -> None:
-        """Clip to plus and minus `limit`. The two flags tell whether the word is on either rail."""
+        """Clip to plus and minus `limit`. The two flags tell whether the word is at either limit."""
         with self.when_less(limit - 1, word, flags[0]):
             self.move(word, limit)
         with self.when_less(word, 1 - limit, flags[1]):

@@ -1,11 +1,10 @@
-"""The small machine that runs the loop's program."""
+"""The small machine that runs an assembled program."""
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.build import Platform
 from amaranth.lib import data, memory, wiring
 from amaranth.lib.wiring import In, Out
 
-from rtl.host.registers import ADDRESS_BITS
 from rtl.sequencer.assembler import SLOT_CYCLES, Assembler, Flag, Op
 from rtl.sequencer.multiplier import Multiplier
 from rtl.signals import registered, taps
@@ -43,7 +42,7 @@ class Sequencer(wiring.Component):
                 "phase": In(WORD_BITS),
                 "tune": Out(1),  # `result` carries a tuning word, in this clock and the next three
                 "result": Out(LIMB_BITS),
-                "host_address": In(ADDRESS_BITS),
+                "host_address": In(range(LIMBS * program.host_words)),
                 "host_write": In(1),
                 "host_write_data": In(LIMB_BITS),
                 "host_read_data": Out(LIMB_BITS),  # two clocks after its address

@@ -1,6 +1,6 @@
 """Wraps a design as one word in and one word out, so that every engine is driven the same way."""
 
-from amaranth import Cat, Module, Mux
+from amaranth import Module, Mux
 from amaranth.build import Platform
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
@@ -33,15 +33,10 @@ OUTPUTS = data.StructLayout(
         "done": 1,
         "read_data": LIMB_BITS,
         "stored": 1,
-        "stored_limb": 6,  # four for each of `watched_words`, in that order
+        "stored_limb": 6,  # four for each word of `Datapath.traced`, in that order
         "stored_data": LIMB_BITS,
     }
 )
-
-
-def watched_words(config: CoreConfig) -> list[str]:
-    """The program's words that are compared with the model's after each update."""
-    return ["error", "tuning", *(f"state{index}" for index in range(len(config.filter.stages)))]
 
 
 class Harness(wiring.Component):
@@ -69,14 +64,10 @@ class Harness(wiring.Component):
             m.d.comb += [design.uart_rx.eq(~given.uart_rx_low), seen.uart_tx_low.eq(~design.uart_tx)]
             return m
 
-        bus, written = design.bus, design.sequencer.written
+        bus = design.bus
         m.d.comb += [
             getattr(bus, name).eq(given[name]) for name in ("strobe", "write", "address", "write_data")
         ]
         m.d.comb += [seen.done.eq(bus.done), seen.read_data.eq(Mux(bus.done, bus.read_data, 0))]
-        m.d.comb += [seen.busy.eq(design.sequencer.busy), seen.status.eq(design.status)]
-        for place, name in enumerate(watched_words(self._config)):
-            with m.If(written.en & (written.address[2:] == design.program.words[name].index)):
-                m.d.comb += [seen.stored.eq(1), seen.stored_data.eq(written.data)]
-                m.d.comb += seen.stored_limb.eq(Cat(written.address[:2]) | place << 2)
+        design.connect_probes(m, seen)
         return m

@@ -271,6 +271,6 @@ def test_the_model_is_ready_before_an_instrument_is_served(files):
         "import sys, hil.bench, hil.fixed\n"
         "hil.bench.VirtualBench(hil.fixed.load_design('type2.toml')).close()\n"
         "kernel = sys.modules['hil.fixed.model.kernel']\n"
-        "print(len(kernel.core.run.signatures), len(kernel.oscillator.find_edges.signatures))"
+        "print(len(kernel.top.run.signatures), len(kernel.nco.find_edges.signatures))"
     )
     assert subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stdout == "1 1\n"

@@ -13,6 +13,8 @@ import pytest
 
 from hil.fixed import Model, load_design
 from rtl import REGISTERS, Status
+from rtl.core.program import Program
+from rtl.host.registers import REVISION
 
 VERSION1 = Path(__file__).parent / "version1"
 RELEASED = json.loads((VERSION1 / "boards.json").read_text())
@@ -65,3 +67,23 @@ def test_a_released_design_behaves_as_it_did(name):
 def test_the_released_registers_stay_where_they_were():
     now = {name: [register.address, register.length] for name, register in REGISTERS.items()}
     assert {name: now.get(name) for name in RELEASED["registers"]} == RELEASED["registers"]
+
+
+PROGRAMS = {1: "cd986e8893c83c37"}
+"""A digest of these designs' programs in each revision of the gateware. Add to it; never change an entry."""
+
+
+def test_the_revision_changes_when_the_program_does():
+    numbers = []
+    for name in RELEASED["designs"]:
+        program = Program(load_design(VERSION1 / "designs" / f"{name}.toml").config)
+        numbers += program.memory[1:]  # the first word holds the revision itself
+        for step in program.instructions:
+            numbers += [
+                step.op,
+                step.target,
+                step.a,
+                step.b,
+                *(2 * c.index + c.inverted for c in step.conditions),
+            ]
+    assert digest(numbers) == PROGRAMS[REVISION], "Raise REVISION, and add its digest to PROGRAMS."

@@ -26,10 +26,21 @@ _SEEN_AT_PINS = ("output_edge", "register")
 
 @dataclass(frozen=True)
 class Mismatch:
-    """The first difference. A value is None where that side did nothing in this cycle."""
+    """A difference between the gateware and the model.
+
+    Attributes
+    ----------
+    run
+        `"own"` for the design as it is, or `"short"` for its shortened copy.
+    cycle
+        The system clock, counted from that run's power-up.
+    word
+        What differs, such as `"tuning_word"`, `"state0"`, `"output_edge"` or `"register"`.
+    model, gateware
+        The value on each side, or None where that side did nothing in this cycle.
+    """
 
     run: str
-    """`own` for the design as it is; `short` for its twin with few clocks in each update."""
     cycle: int
     word: str
     model: int | None
@@ -47,18 +58,35 @@ class Mismatch:
 
 @dataclass(frozen=True)
 class Verification:
+    """The result of `verify`.
+
+    Attributes
+    ----------
+    engine
+        The simulator that ran the gateware.
+    cycles, updates
+        How many system clocks were simulated, and how many updates they held.
+    mismatches
+        How many values differed before the check stopped. 0 is a pass.
+    first_mismatch
+        The earliest of them, or None.
+    compared
+        How many values of each word were compared.
+    covered
+        How many updates were made in each state and condition.
+    """
+
     engine: str
     cycles: int
     updates: int
     mismatches: int
     first_mismatch: Mismatch | None
     compared: Mapping[str, int]
-    """How many values of each word were compared."""
     covered: Mapping[str, int]
-    """How many updates were made in each state and condition."""
 
     @property
     def summary(self) -> str:
+        """The outcome in one sentence."""
         extent = f"{self.updates:,} updates and {self.cycles:,} simulated clocks ({self.engine} engine)"
         if self.first_mismatch:
             return f"The gateware differs from the model, first at {self.first_mismatch}."
@@ -75,11 +103,40 @@ def verify(
     gateware: CoreConfig | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> Verification:
-    """Compare the gateware with the model, for at least `cycles` clocks or until they first differ.
+    """Run the gateware and the model on the same seeded scenario, until they first differ.
 
-    Half the clocks run the design as it is, and the rest, or as many more as it needs to visit every state,
-    run a twin with short waits. `vcd` receives the last run. `gateware` is built in place of the design's own
-    configuration, to see that a fault would be found.
+    Half the clocks run the design as it is. The rest run a copy whose waits are cut short, which goes on
+    until it has visited every state.
+
+    Parameters
+    ----------
+    design
+        The design to check.
+    engine
+        `"amaranth"` needs no other tools. `"cxxrtl"` compiles the core, and `"netlist"` the synthesised iCE40
+        netlist; both need Yosys and a C++ compiler.
+    cycles
+        The least number of system clocks, up to 1e9. By default 30,000, 1e8 and 1e6 for the three engines.
+    seed
+        Fixes the scenario.
+    vcd
+        A file for the waveform of the last run, which is the one with the mismatch if there is one.
+    gateware
+        A configuration to build in place of the design's own, to see that a fault would be found.
+    progress
+        Called now and then with the clocks done and the total.
+
+    Returns
+    -------
+    Verification
+        What was compared, and the first mismatch.
+
+    Raises
+    ------
+    hil.fixed.DesignError
+        If the design has no `[clock]` table, or `cycles` is out of range.
+    rtl.GatewareError
+        If the engine is unknown, or its tools are missing.
     """
     cycles = USUAL_CYCLES.get(engine, 0) if cycles is None else cycles
     if not 0 <= cycles <= MOST_CYCLES:
@@ -103,7 +160,7 @@ def verify(
             )
             tally.begin(run.name, only=_SEEN_AT_PINS if engine == "netlist" else None)
             for cycle in np.linspace(0, run.scenario.cycles, _CHUNKS + 1)[1:].astype(int).tolist():
-                # By this cycle, both sides have told all that happened.
+                # By this cycle, both sides have reported every event.
                 settled = cycle - run.host.trail_cycles - run.modelled.latency_cycles
                 tally.add(*(side.run(cycle) for side in sides), settled=settled)
                 done = start + cycle

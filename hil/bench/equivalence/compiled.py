@@ -17,20 +17,54 @@ from rtl.simulation.waves import Integers, Wave
 
 @dataclass(frozen=True, eq=False)
 class PinTrace:
+    """What the output pin did in one call of `CompiledCore.run`.
+
+    Attributes
+    ----------
+    start_ps, until_ps
+        The span of time that it covers, since power-up.
+    """
+
     start_ps: int
     until_ps: int
     _edges_ps: Integers
 
     def output_edges_ps(self, after_ps: ArrayLike | None = None) -> Integers:
-        """As `Trace.output_edges_ps`."""
+        """Find rising edges of the output pin.
+
+        Parameters
+        ----------
+        after_ps
+            Times in rising order. By default every edge in the trace is given.
+
+        Returns
+        -------
+        Integers
+            The time of the first edge at or after each. It is -1 where the trace has none, so ask the next
+            trace for those.
+        """
         return self._edges_ps if after_ps is None else first_at_or_after(self._edges_ps, after_ps)
 
 
 class CompiledCore:
-    """The core, simulated clock by clock. Its clock is `offset_ppm` off, has no noise and cannot be steered.
+    """The gateware, compiled and simulated clock by clock, with the interface of `hil.fixed.Model`.
 
-    A register access takes the clocks that it needs at once, so it may run a little ahead of `now_ps`;
-    reference edges that then fall in the past are taken late, which costs at most an update's length.
+    A register access runs the clocks that it needs at once, so the gateware may get a little ahead of
+    `now_ps`. Reference edges that then lie in its past are taken late, by at most the length of an update.
+
+    Parameters
+    ----------
+    hardware
+        The core to simulate, from `Design.hardware`.
+    offset_ppm
+        The frequency error of its system clock, which has no noise.
+
+    Raises
+    ------
+    hil.fixed.DesignError
+        If the design steers an oscillator, which a logic simulator's clock cannot be.
+    rtl.GatewareError
+        If Yosys or a C++ compiler is missing.
     """
 
     def __init__(self, hardware: Hardware, *, offset_ppm: float = 0.0) -> None:
@@ -47,6 +81,21 @@ class CompiledCore:
         self._cycle = self._level = self.now_ps = 0
 
     def run(self, references_ps: Sequence[ArrayLike], until_ps: int) -> PinTrace:
+        """Advance in time.
+
+        Parameters
+        ----------
+        references_ps
+            For each reference input, its rising edges from `now_ps` on, in order. Times are whole picoseconds
+            since power-up. Edges past `until_ps` are kept for the next call.
+        until_ps
+            Where to stop.
+
+        Returns
+        -------
+        PinTrace
+            The output's edges on the way.
+        """
         for index, edges_ps in enumerate(references_ps[: len(self._names)]):
             cycles = np.ceil(np.asarray(edges_ps) / self._period_ps - 0.5).astype(np.int64)
             self._waiting[index] = np.concatenate([self._waiting[index], cycles])
@@ -58,9 +107,30 @@ class CompiledCore:
         return trace
 
     def read(self, address: int) -> int:
+        """Read a register, as the host would now.
+
+        Parameters
+        ----------
+        address
+            From 0 to 127. `rtl.REGISTERS` has the map.
+
+        Returns
+        -------
+        int
+            Its 16 bits, unsigned.
+        """
         return self._access(Access(self._cycle, address))
 
     def write(self, address: int, value: int) -> None:
+        """Write a register, for the next update to see.
+
+        Parameters
+        ----------
+        address
+            From 0 to 127. A read-only register is left as it is.
+        value
+            Its 16 bits, unsigned.
+        """
         self._access(Access(self._cycle, address, value))
 
     def _access(self, access: Access) -> int:

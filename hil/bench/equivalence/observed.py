@@ -9,10 +9,10 @@ from hil.bench.equivalence.scenario import Scenario
 from hil.common.units import PS_PER_S
 from hil.fixed import Hardware, Model
 from rtl.core.config import OUTPUT_CYCLES
-from rtl.core.program import Program
+from rtl.core.datapath import Datapath
 from rtl.host.registers import Status
 from rtl.simulation.engines import Engine
-from rtl.simulation.harness import OUTPUTS, watched_words
+from rtl.simulation.harness import OUTPUTS
 from rtl.simulation.host import STROBE_LEAD_CYCLES, BusHost, UartHost, pulses
 from rtl.simulation.waves import Integers, Wave
 from rtl.words import LIMB_BITS, LIMBS
@@ -20,8 +20,6 @@ from rtl.words import LIMB_BITS, LIMBS
 Streams = dict[str, list[Integers]]
 """For each name, arrays of two rows: cycles and values."""
 
-WORD_NAMES = {"error": "phase_error", "tuning": "tuning_word"}
-_END_CYCLES = 3  # from an update's taking effect to the sequencer's falling idle
 _NO_ANSWER = -1
 
 
@@ -66,9 +64,8 @@ class GatewareSide:
         ]
         self._inputs = Wave.of_toggles([*references, *map(host.toggles, scenario.accesses)])
         self._reads = [access for access in reversed(scenario.accesses) if access.value is None]
-        program, self._names = Program(hardware.config), watched_words(hardware.config)
-        words = np.array([program.memory[program.words[name].index] for name in self._names], dtype="<i8")
-        self._limbs = words.view("<u2").astype(np.int64)
+        self._datapath = Datapath.of(hardware.config)
+        self._limbs = np.array([*self._datapath.traced.values()], dtype="<i8").view("<u2").astype(np.int64)
         self._recent = Wave(np.array([-1]), np.array([0]))  # as far back as an unanswered read
 
     def run(self, until_cycle: int) -> Streams:
@@ -82,10 +79,11 @@ class GatewareSide:
         rises = new.cycles[(changes("clock_out") == 1) & (new.cycles > OUTPUT_CYCLES)]  # not that of power-up
         streams["output_edge"].append(np.array([rises, rises]))
         ends = changes("busy") == -1
+        effective = new.cycles[ends] - self._datapath.trace_cycles
         for name, values in self._words(new, new.cycles[ends]):
-            streams[name].append(np.array([new.cycles[ends] - _END_CYCLES, values]))
+            streams[name].append(np.array([effective, values]))
         status = new.field(OUTPUTS, "status") & ~Status.LOCKED.value | new.field(OUTPUTS, "locked")
-        streams["status"].append(np.array([new.cycles[ends] - _END_CYCLES, status[ends]]))
+        streams["status"].append(np.array([effective, status[ends]]))
 
         while self._reads and self._reads[-1].cycle + self._host.trail_cycles <= until_cycle:
             access = self._reads.pop()
@@ -98,14 +96,14 @@ class GatewareSide:
         return streams
 
     def _words(self, outputs: Wave, cycles: Integers) -> Iterator[tuple[str, Integers]]:
-        """Each watched word as it stood in memory at these cycles."""
+        """Each traced word as it stood at these cycles."""
         stored = outputs.field(OUTPUTS, "stored") == 1
         when, limb = outputs.cycles[stored], outputs.field(OUTPUTS, "stored_limb")[stored]
         data = outputs.field(OUTPUTS, "stored_data")[stored]
-        for place, name in enumerate(self._names):
+        for place, name in enumerate(self._datapath.traced):
             word = np.zeros(len(cycles), np.int64)
             for index in range(LIMBS * place, LIMBS * (place + 1)):
                 history = np.append(self._limbs[index], data[limb == index])
                 word |= history[np.searchsorted(when[limb == index], cycles)] << LIMB_BITS * (index % LIMBS)
                 self._limbs[index] = history[-1]
-            yield WORD_NAMES.get(name, name), word
+            yield name, word

@@ -1,4 +1,4 @@
-"""A twin of a design that goes through every state in few clocks."""
+"""A shortened copy of a design, which goes through every state in few clocks."""
 
 import math
 from dataclasses import replace

@@ -7,9 +7,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.common.arrays import Floats, Integers
+from hil.common.reprs import short_repr
 from hil.common.units import PS_PER_S
 from hil.fixed.errors import DesignError
-from hil.fixed.model.kernel import layout
+from hil.fixed.model.kernel import records
 from hil.fixed.synthesis.hardware import Hardware
 from rtl.host.registers import ADDRESS_BITS, REGISTERS, Control, Status
 from rtl.words import LIMB_BITS, LIMBS
@@ -24,14 +25,23 @@ def first_at_or_after(edges_ps: Integers, times_ps: ArrayLike) -> Integers:
     return np.append(edges_ps, -1)[np.searchsorted(edges_ps, np.asarray(times_ps))]
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Trace:
-    """What the core did from `start_ps` to `until_ps`. Each array has one entry for each update begun."""
+    """What the core did in one call of `Model.run`. Each array has one entry for each update that began.
+
+    Attributes
+    ----------
+    start_ps, until_ps
+        The span of time that it covers, since power-up.
+    states
+        The loop filter's states as frequency words, one column each. It has no columns unless the model was
+        made with `keep_states`.
+    """
 
     start_ps: int
     until_ps: int
     states: Integers
-    """The filter's states, one column each, if the model was asked to keep them."""
     _rows: np.ndarray = field(repr=False)
     _constants: np.ndarray = field(repr=False)
     _bypassed_ps: Integers | None = field(repr=False)
@@ -44,38 +54,50 @@ class Trace:
 
     @property
     def cycle(self) -> Integers:
-        """The system clock in which the update took effect."""
+        """The system clock in which each update took effect."""
         return self._column("cycle")
 
     @property
     def time_ps(self) -> Integers:
+        """The time at which each update took effect."""
         return self._column("time_ps")
 
     @property
     def phase_error(self) -> Integers:
+        """The phase error as a phase word. Multiply by `Hardware.scales.phase_s` for seconds."""
         return self._column("error")
 
     @property
     def tuning_word(self) -> Integers:
+        """The tuning word or DAC code. `Hardware.correction` turns it into a frequency."""
         return self._column("tuning")
 
     @property
     def status(self) -> Integers:
-        """The status register."""
+        """The status register, whose bits are `rtl.Status`."""
         return self._column("status")
 
     def output_edges_ps(self, after_ps: ArrayLike | None = None) -> Integers:
-        """The output pin's first rising edge at or after each of these sorted times, or all its edges.
+        """Find rising edges of the output pin.
 
-        Only edges within the trace count; -1 stands where there is none, so ask the next trace for those.
+        Parameters
+        ----------
+        after_ps
+            Times in rising order. By default every edge in the trace is given.
+
+        Returns
+        -------
+        Integers
+            The time of the first edge at or after each. It is -1 where the trace has none, so ask the next
+            trace for those.
         """
         if after_ps is not None:
             after_ps = np.maximum(np.asarray(after_ps, dtype=np.int64), self.start_ps)
         if (edges := self._bypassed_ps) is not None:
             return edges if after_ps is None else first_at_or_after(edges, after_ps)
-        from hil.fixed.model.kernel.oscillator import find_edges
+        from hil.fixed.model.kernel.nco import find_edges
 
-        # A jump into alignment can add an edge, and no limit lets the output run half as fast again.
+        # Room for the output at 1.5 times its frequency, beyond any limit, and for a jump in each update.
         most = len(self._rows) + 1.5 * (self.until_ps - self.start_ps) * self._constants["turns_per_ps"][0]
         times_ps = np.array([self.start_ps]) if after_ps is None else np.asarray(after_ps)
         edges = np.full(int(most) if after_ps is None else len(times_ps), -1, dtype=np.int64)
@@ -86,9 +108,29 @@ class Trace:
 class Model:
     """The core from power-up, equal to the gateware in every word and every output edge.
 
-    `offset_ppm` is the error of the oscillator behind the system clock. `wander`, given a count, returns
-    that many more values of its time error in seconds, one compare period apart. With `steers=False` a
-    steered oscillator ignores its DAC, as the clock of a logic simulator does.
+    Parameters
+    ----------
+    hardware
+        The core to model, from `Design.hardware`.
+    offset_ppm
+        The frequency error of the oscillator behind the system clock.
+    wander
+        That oscillator's time error. Called with a count, it returns that many more values in seconds, one
+        compare period apart.
+    keep_states
+        Whether each trace also holds the loop filter's states.
+    steers
+        If False, a steered oscillator ignores its DAC, as the clock of a logic simulator does.
+
+    Attributes
+    ----------
+    now_ps
+        How far it has run since power-up.
+
+    Raises
+    ------
+    DesignError
+        If `offset_ppm` is beyond 100,000 either way.
     """
 
     def __init__(
@@ -110,16 +152,16 @@ class Model:
         self._waiting_ps = [_NO_EDGES, _NO_EDGES]
         self.now_ps = 0
         period_ps = float(PS_PER_S / config.system_hz)
-        self._constants = layout.constants(
+        self._constants = records.Constants(
             config,
             period_ps=period_ps,
             turns_per_ps=float(hardware.output_hz / PS_PER_S),
             offset=offset_ppm * 1e-6,
             steering_step=hardware.scales.tuning_step * steers,
-        )
+        ).as_array()
         self._registers = [0] * (1 << ADDRESS_BITS)
-        self._inputs, self._state = np.zeros(2, layout.INPUT), np.zeros(1, layout.STATE)
-        self._rows = np.zeros(_CARRIED_ROWS, layout.ROW)
+        self._inputs, self._state = np.zeros(2, records.INPUT), np.zeros(1, records.STATE)
+        self._rows = np.zeros(_CARRIED_ROWS, records.ROW)
         self._power_up(period_ps, offset_ppm * 1e-6)
 
     def _power_up(self, period_ps: float, error: float) -> None:
@@ -131,21 +173,36 @@ class Model:
         state["control"], state["status"] = values["control"], values["status"]
         state["second"] = config.inputs.prefer_second
         state["shown_tuning"] = state["step"] = self._rows["tuning"] = values["tuning_word"]
-        # Clock 0 falls half a period in, so that a commensurate reference is not on a knife edge.
+        # Clock 0 falls half a period in, so that a commensurate reference's edges fall between clocks.
         state["anchor_fraction_ps"] = self._rows["fraction_ps"] = period_ps / 2
         state["period_ps"] = self._rows["period_ps"] = period_ps / (1 + error)
         state["clock_error"] = error
         state["rate_per_ps"] = state["last_rate_per_ps"] = (1 + error) / period_ps
-        self._rows["marks"] = 0 if config.lock.mute else layout.AUDIBLE
+        self._rows["marks"] = 0 if config.lock.mute else records.UNMUTED
         self._inputs["missed"] = self._inputs["lost"] = True
-        self._inputs["due"] = (
-            config.inputs.period_cycles - config.inputs.late_cycles - 3
-        )  # as just after a miss
+        # The gateware powers up as if it had just assumed a pulse.
+        self._inputs["due"] = config.inputs.period_cycles - config.inputs.late_cycles - 3
 
     def run(self, references_ps: Sequence[ArrayLike], until_ps: int) -> Trace:
-        """Advance to `until_ps`, given each reference's sorted rising edges from `now_ps` on.
+        """Advance in time.
 
-        Times are whole picoseconds since power-up. Edges past `until_ps` are kept for the next call.
+        Parameters
+        ----------
+        references_ps
+            For each reference input, its rising edges from `now_ps` on, in order. Times are whole picoseconds
+            since power-up. Edges past `until_ps` are kept for the next call.
+        until_ps
+            Where to stop.
+
+        Returns
+        -------
+        Trace
+            The updates and output edges on the way.
+
+        Raises
+        ------
+        DesignError
+            If `until_ps` is before `now_ps`, or beyond 100 days.
         """
         if not self.now_ps <= until_ps <= LONGEST_S * PS_PER_S:
             raise DesignError("The model runs only forwards, and for at most 100 days.")
@@ -167,11 +224,11 @@ class Model:
         return trace
 
     def _step(self, edges_ps: list[Integers], until_ps: int) -> tuple[np.ndarray, Integers]:
-        from hil.fixed.model.kernel.core import run
+        from hil.fixed.model.kernel.top import run
 
         room = int(1.02 * (until_ps - self.now_ps) / PS_PER_S / self._period_s) + 4
         rows, states = (
-            np.empty(_CARRIED_ROWS + room, layout.ROW),
+            np.empty(_CARRIED_ROWS + room, records.ROW),
             np.empty((room, self._kept_states), np.int64),
         )
         rows[:_CARRIED_ROWS], count = self._rows, 0
@@ -185,25 +242,43 @@ class Model:
             self._wander_s, count = self._wander_s[done:], count + done
             if count < room:
                 return rows[: _CARRIED_ROWS + count], states[:count]
-            rows, states, room = (
-                np.concatenate([rows, rows[-room:]]),
-                np.concatenate([states, states]),
-                2 * room,
-            )
+            # A fast reference made more updates than there was room for.
+            rows, states = np.concatenate([rows, rows[-room:]]), np.concatenate([states, states])
+            room *= 2
 
     @property
     def status(self) -> Status:
+        """The status register, as of the last update."""
         return Status(int(self._state["status"][0]))
 
     def read(self, address: int) -> int:
-        """A 16-bit register, as the host would read it now."""
-        live = {"phase_error": "shown_error", "tuning_word": "shown_tuning"}
-        for name in ("control", "status", "apply", *live):
-            self._store(name, int(self._state[live.get(name, name)][0]))
+        """Read a register, as the host would now.
+
+        Parameters
+        ----------
+        address
+            From 0 to 127. `rtl.REGISTERS` has the map.
+
+        Returns
+        -------
+        int
+            Its 16 bits, unsigned.
+        """
+        shown = {"phase_error": "shown_error", "tuning_word": "shown_tuning"}
+        for name in ("control", "status", "apply", *shown):
+            self._store(name, int(self._state[shown.get(name, name)][0]))
         return self._registers[address]
 
     def write(self, address: int, value: int) -> None:
-        """Write a 16-bit register; the next update sees it. A read-only one is left as it is."""
+        """Write a register, for the next update to see.
+
+        Parameters
+        ----------
+        address
+            From 0 to 127. A read-only register is left as it is.
+        value
+            Its 16 bits, unsigned.
+        """
         if address == REGISTERS["control"].address:
             self._state["control"] = value & int(self._config.control_bits)
         elif address == REGISTERS["apply"].address:

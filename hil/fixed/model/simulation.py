@@ -10,6 +10,7 @@ from pathlib import Path
 import numpy as np
 
 from hil.common.arrays import Floats, Integers
+from hil.common.reprs import short_repr
 from hil.common.units import PS_PER_S
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
@@ -24,31 +25,60 @@ MOST_KEPT = 100_000_000
 _CHUNK_EDGES = 32_768  # enough to hide the cost of each call, in a few megabytes
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class History:
-    """Evenly spaced updates from a run."""
+    """Evenly spaced updates from a run of the model.
+
+    Attributes
+    ----------
+    time_s
+        When each took effect, since power-up.
+    phase_error_s
+        The phase detector's error: positive when the reference is early.
+    correction_ppm
+        The frequency that the tuning word asks for, from nominal.
+    status
+        The status register, whose bits are `rtl.Status`.
+    """
 
     time_s: Floats
     phase_error_s: Floats
     correction_ppm: Floats
-    """The frequency that the tuning word asks for, from nominal."""
     status: Integers
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Simulation:
+    """The result of `simulate`.
+
+    Attributes
+    ----------
+    seconds
+        How long the run lasted, in simulated time.
+    updates
+        How many updates the core made.
+    state
+        The core's state at the end.
+    lock_time_s
+        When the loop first locked, or None if it never did.
+    history
+        A sample of the updates, for plots.
+    output
+        The output's time error against a perfect clock, or None unless `keep_output` asked for it.
+    """
+
     seconds: float
     updates: int
     state: LockState
-    """At the end of the run."""
     lock_time_s: float | None
-    """When the loop first locked."""
     history: History
     output: Record | None
-    """The output's time error against a perfect clock, if it was kept."""
 
     @property
     def locked(self) -> bool:
+        """Whether the lock detector showed lock at the end."""
         return self.state in (LockState.LOCKED, LockState.LOCKED_HO_ACQ)
 
 
@@ -65,10 +95,45 @@ def simulate(
     overwrite: bool = False,
     progress: Callable[[int, int], None] | None = None,
 ) -> Simulation:
-    """Run the bit-accurate model from power-up, with the design's `[noise]`.
+    """Run the bit-accurate model from power-up.
 
-    `seconds` defaults to the length of a replayed capture, or else to time enough to lock. The output's
-    time error, once per compare period, is written to `out` and kept in memory with `keep_output`.
+    Parameters
+    ----------
+    design
+        The loop to run. Its `[noise]` tables describe the reference and the oscillator.
+    seconds
+        How long to run, up to 100 days. By default, the length of a replayed capture, or else long enough to
+        lock.
+    reference
+        What the reference does, on top of its noise. By default, nothing more.
+    second_reference
+        The same for the second input. By default that input has no signal.
+    seed
+        Fixes all the noise. It cannot be negative.
+    keep_output
+        Whether to keep the output's time error in memory, once per compare period, for up to 100 million
+        readings.
+    history_points
+        The most updates to keep in the history.
+    out
+        A capture file to which the same time error is written as the run goes, in constant memory.
+    overwrite
+        Whether `out` may replace a file that exists.
+    progress
+        Called now and then with the updates made so far, and the number that there will be.
+
+    Returns
+    -------
+    Simulation
+        The lock time, the final state and a history of the run.
+
+    Raises
+    ------
+    DesignError
+        If the design has no `[clock]` table or no second input for `second_reference`, or the run or the
+        stimulus is beyond its limits.
+    hil.timing.TimingError
+        If a capture in `[noise]` cannot be read, or `out` cannot be written.
     """
     hardware, reference = design.hardware, reference or Stimulus()
     if second_reference and design.config.inputs.count < 2:
@@ -91,7 +156,10 @@ def simulate(
         offset_ppm=oscillator.offset_ppm,
         wander=oscillator.wander(tau0_s=period_s, seed=3 * seed + 2),
     )
-    counter, log = _Counter(hardware), _Log(hardware, stride=math.ceil(seconds / period_s / history_points))
+    counter, log = (
+        _PerfectCounter(hardware),
+        _Log(hardware, stride=math.ceil(seconds / period_s / history_points)),
+    )
     settings = {"design": design.name, "identity": f"{design.config.identity:08x}", "seed": seed}
     kept = []
     with (
@@ -128,7 +196,7 @@ def _traces(model: Model, sources: list[Edges], end_ps: int) -> Iterator[Trace]:
 
 
 def _one_ahead(traces: Iterator[Trace]) -> Iterator[Trace]:
-    """Make the next trace on a second thread while this one is read; the kernel releases the interpreter."""
+    """Make the next trace on a second thread while this one is read; the kernel releases the GIL."""
     with ThreadPoolExecutor(1) as worker:
         coming = worker.submit(next, traces, None)
         while (trace := coming.result()) is not None:
@@ -152,7 +220,7 @@ def _duration_s(design: Design, seconds: float | None, captures: list[Record | N
     return seconds
 
 
-class _Counter:
+class _PerfectCounter:
     """Times the output edge nearest to each tick of a perfect clock."""
 
     def __init__(self, hardware: Hardware) -> None:

@@ -1,21 +1,34 @@
 """The imperfect reference and oscillator that a design file's `[noise]` tables describe."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Literal
 
 import numpy as np
 
 from hil.common.arrays import Floats
+from hil.common.reprs import short_repr
 from hil.common.units import DAY_S
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
 from hil.timing import Clock, Noise, Record, read_capture
 
 
+@short_repr
 @dataclass(frozen=True)
 class Source:
-    """A frequency offset, a clock model's drift and noise, and a capture replayed on top of both."""
+    """An imperfect reference or oscillator. Its three parts add up.
+
+    Parameters
+    ----------
+    offset_ppm
+        Its frequency offset.
+    clock
+        Its drift and its power-law noise.
+    capture
+        A record of time error to replay, or None.
+    """
 
     offset_ppm: float = 0.0
     clock: Clock = Clock()  # noqa: RUF009 (it is frozen)
@@ -23,6 +36,25 @@ class Source:
 
     @classmethod
     def of(cls, design: Design, which: Literal["reference", "oscillator"]) -> "Source":
+        """Read one of a design's `[noise]` tables.
+
+        Parameters
+        ----------
+        design
+            The design.
+        which
+            The table: `"reference"` or `"oscillator"`.
+
+        Returns
+        -------
+        Source
+            The source. It is perfect if the table is absent.
+
+        Raises
+        ------
+        hil.timing.TimingError
+            If the table names a capture that cannot be read.
+        """
         table = getattr(design.settings.noise, which)
         clock = Clock(drift_per_s=table.drift_ppm_per_day * 1e-6 / DAY_S)
         if table.jitter_s:
@@ -45,19 +77,40 @@ class Source:
             capture = read_capture(design.folder / table.capture, **{k: v for k, v in options.items() if v})
         return cls(table.offset_ppm, clock, capture)
 
-    def wander(self, *, tau0_s: float, seed: int = 0, keep_gaps: bool = False) -> "Wander | None":
-        """Its time error apart from the offset, or None if it has none."""
+    def wander(
+        self, *, tau0_s: float, seed: int = 0, keep_gaps: bool = False
+    ) -> Callable[[int], Floats] | None:
+        """Start drawing the source's time error, apart from its frequency offset.
+
+        A capture at another rate is interpolated. Past its end it runs on at its mean frequency.
+
+        Parameters
+        ----------
+        tau0_s
+            The time between values.
+        seed
+            Fixes the noise.
+        keep_gaps
+            Whether a capture's gaps come out as NaN. Otherwise they are bridged by straight lines.
+
+        Returns
+        -------
+        callable or None
+            A function that returns so many more values, in seconds; None if the source has no drift, noise or
+            capture.
+
+        Raises
+        ------
+        DesignError
+            If the capture has fewer than two readings.
+        """
         if self.clock == Clock() and self.capture is None:
             return None
-        return Wander(self, tau0_s=tau0_s, seed=seed, keep_gaps=keep_gaps)
+        return _WanderStream(self, tau0_s=tau0_s, seed=seed, keep_gaps=keep_gaps)
 
 
-class Wander:
-    """Call it with a count for that many more values of time error, `tau0_s` apart.
-
-    A capture at another rate is interpolated. Its gaps are NaN with `keep_gaps`, and else bridged.
-    Past its end it runs on at its mean frequency.
-    """
+class _WanderStream:
+    """What `Source.wander` returns."""
 
     def __init__(self, source: Source, *, tau0_s: float, seed: int, keep_gaps: bool) -> None:
         self._stream = source.clock.stream(tau0_s=tau0_s, seed=seed)

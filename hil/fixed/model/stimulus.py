@@ -7,6 +7,7 @@ from fractions import Fraction
 import numpy as np
 
 from hil.common.arrays import Floats, Integers
+from hil.common.reprs import short_repr
 from hil.common.units import PS_PER_S
 from hil.fixed.errors import DesignError
 from hil.fixed.model.sources import Source
@@ -15,25 +16,52 @@ from hil.timing import Record
 _MOST_OFFSET = 0.25  # beyond this the edges no longer look like the reference at all
 
 
+@short_repr
 @dataclass(frozen=True, kw_only=True)
 class Stimulus:
-    """What a reference does. Everything adds up; positive is early, or fast."""
+    """What a reference does in `simulate`. Everything adds up. Positive is early, or fast.
+
+    Parameters
+    ----------
+    phase_s
+        A constant time error.
+    offset_ppm
+        A constant frequency offset.
+    drift_ppm_per_s
+        A linear frequency drift.
+    step_at_s
+        When the two steps happen. By default, halfway through the run.
+    phase_step_s
+        A step in the time error.
+    frequency_step_ppm
+        A step in the frequency.
+    sine_peak_s, sine_hz
+        The peak and the frequency of sinusoidal jitter. Give both or neither.
+    jitter_rms_s
+        Gaussian jitter, independent from edge to edge.
+    outage_s
+        A start and an end, between which there are no edges.
+    capture
+        A record to replay as the time error, in place of the design's `[noise.reference]`. A gap in it is a
+        missing edge.
+
+    Raises
+    ------
+    DesignError
+        If a value is not finite, or is negative where that has no meaning.
+    """
 
     phase_s: float = 0.0
     offset_ppm: float = 0.0
     drift_ppm_per_s: float = 0.0
     step_at_s: float | None = None
-    """When the two steps happen; by default halfway through the run."""
     phase_step_s: float = 0.0
     frequency_step_ppm: float = 0.0
     sine_peak_s: float = 0.0
     sine_hz: float = 0.0
     jitter_rms_s: float = 0.0
-    """Gaussian, and independent from edge to edge."""
     outage_s: tuple[float, float] | None = None
-    """There are no edges between these two times."""
     capture: Record | None = None
-    """Replayed as the time error, in place of the design's `[noise.reference]`. A gap is a missing edge."""
 
     def __post_init__(self) -> None:
         for name in (entry.name for entry in fields(self) if entry.type is float):
@@ -50,7 +78,7 @@ class Stimulus:
 
 
 class Edges:
-    """Edge k, from 1 on, falls at k periods less the time error then."""
+    """A reference's edges. Edge k, counted from 1, falls at k periods less the time error at that time."""
 
     def __init__(
         self, stimulus: Stimulus, source: Source, *, reference_hz: Fraction, seconds: float, seed: int
@@ -83,14 +111,14 @@ class Edges:
         from hil.fixed.model.kernel.edges import make_edges
 
         stimulus, period_s = self._stimulus, float(self._period_ps / PS_PER_S)
-        if self._phasors_ps.shape[1] != count:  # by the angle-sum rule, a chunk then costs no sines
+        if self._phasors_ps.shape[1] != count:  # each chunk then rotates these, and computes no sines
             angles = math.tau * stimulus.sine_hz * period_s * np.arange(count)
             self._phasors_ps = PS_PER_S * stimulus.sine_peak_s * np.array([np.cos(angles), np.sin(angles)])
         first_ps, fraction_ps = divmod(self._next * self._period_ps, 1)
         self._next += count
         start_s = first_ps / PS_PER_S
 
-        # An edge comes early by its time error, and so gathers that error at its own, earlier time.
+        # With an offset y, the edge that is due at t comes at t / (1 + y): early by t y / (1 + y).
         gain, drift = self._offset / (1 + self._offset), stimulus.drift_ppm_per_s * 1e-6
         polynomial_ps = (
             float(fraction_ps) - PS_PER_S * (stimulus.phase_s + start_s * (gain + start_s * drift / 2)),
@@ -104,7 +132,8 @@ class Edges:
         )
         complete_ps = int(edges_ps[-1])
         if present is not None:
-            # Where a capture has a gap there is no telling where its edges stand, so claim less.
+            # If the chunk ends in a capture's gap, the time error there is unknown, and the next chunk's
+            # first edge may come sooner than it seems. Then only the first half is surely complete.
             complete_ps = complete_ps if present[-1] else int(edges_ps[count // 2])
             edges_ps = edges_ps[present]
         return edges_ps if rising else np.sort(edges_ps), complete_ps

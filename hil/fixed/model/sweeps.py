@@ -22,10 +22,31 @@ def sweep(
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Result]:
-    """`run(case, seed=seed)` for each case, in order: `sweep(simulate, designs)`.
+    """Call `run(case, seed=seed)` for several cases side by side, as in `sweep(simulate, designs)`.
 
-    Every case has the same seed, so that results differ by the case and not by luck. The default executor
-    has a thread for each core. One that you pass is left open; with processes, `run` must be importable.
+    Parameters
+    ----------
+    run
+        The function to call.
+    cases
+        Its first argument in each call.
+    seed
+        The same for every case, so that results differ by the case and not by luck.
+    executor
+        Where the runs are made. By default, in a thread for each core. One that you pass is left open; with
+        processes, `run` must be importable.
+    progress
+        Called after each run with the number done and the total.
+
+    Returns
+    -------
+    list
+        The results, in the order of the cases.
+
+    Raises
+    ------
+    DesignError
+        If the seed is negative. An error in a run is raised too, and ends the sweep.
     """
     _check_seed(seed)
     return _gather(run, [(case, seed) for case in cases], executor, progress)
@@ -40,7 +61,34 @@ def monte_carlo(
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
 ) -> list[Result]:
-    """As `sweep`, for one case with an independent seed in each run. More runs extend the same list."""
+    """Call `run(case, seed=...)` many times side by side, each time with an independent seed.
+
+    Parameters
+    ----------
+    run
+        The function to call.
+    case
+        Its first argument.
+    runs
+        How many calls, from 1 to a million. More runs extend the same list.
+    seed
+        From which the runs' seeds are derived.
+    executor
+        Where the runs are made. By default, in a thread for each core. One that you pass is left open; with
+        processes, `run` must be importable.
+    progress
+        Called after each run with the number done and the total.
+
+    Returns
+    -------
+    list
+        The result of each run.
+
+    Raises
+    ------
+    DesignError
+        If `runs` is out of range or the seed is negative. An error in a run is raised too.
+    """
     _check_seed(seed)
     if not 1 <= runs <= MOST_RUNS:
         raise DesignError(f"A Monte Carlo study can have from 1 to {MOST_RUNS:,} runs, not {runs}.")
@@ -63,7 +111,7 @@ def _gather(
     executor: Executor | None,
     progress: Callable[[int, int], None] | None,
 ) -> list[Result]:
-    # Threads, since the model's kernel releases the interpreter lock, and they need no `__main__` guard.
+    # Threads will do, since the model's kernel releases the GIL. Unlike processes they need no main guard.
     with nullcontext(executor) if executor else ThreadPoolExecutor(_cores()) as pool:
         futures = [pool.submit(run, case, seed=seed) for case, seed in jobs]
         try:

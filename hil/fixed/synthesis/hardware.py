@@ -25,7 +25,7 @@ from hil.fixed.synthesis.loop_filter import (
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.synthesis.warnings import design_warnings
 from hil.theory import Loop
-from rtl.core.config import CoreConfig, DetectorKind, PhaseDetector
+from rtl.core.config import CoreConfig, PhaseDetector
 from rtl.core.datapath import Datapath
 
 NARROWEST, WIDEST = 1e-7, 0.1  # bandwidth over compare rate
@@ -161,7 +161,7 @@ def _configure(
     config = CoreConfig(
         system_hz=plan.system_hz,
         inputs=supervision.inputs(plan, busy_cycles=busy_cycles),
-        detector=PhaseDetector(DetectorKind(plan.settings.loop.detector), plan.ratio, detector.bang(plan)),
+        detector=PhaseDetector(plan.settings.loop.detector, plan.ratio, detector.bang(plan)),
         filter=quantise(gains, scales, limit=plan.limit, mantissa_bits=words.mantissa_bits),
         oscillator=plan.nco,
         lock=supervision.lock(plan, detector),

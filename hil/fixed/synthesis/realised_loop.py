@@ -7,24 +7,53 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.common.arrays import Complexes, Floats
+from hil.common.reprs import short_repr
 from hil.theory import Figures, figures_of
 
 
 @dataclass(frozen=True)
 class StageGains:
-    """As `rtl.core.config.Stage`. `feed_per_s` turns seconds of error into fractional frequency."""
+    """The gains of one integrator of the loop filter, as real numbers.
+
+    Attributes
+    ----------
+    feed_per_s
+        The fractional frequency added in each update for each second of phase error.
+    link
+        The share of the next stage's state that is added in each update.
+    leaky
+        Whether the first state is subtracted from the next one, which makes a pole away from DC.
+    """
 
     feed_per_s: float
     link: float
     leaky: bool
 
 
+@short_repr
 @dataclass(frozen=True, kw_only=True)
 class RealisedLoop:
     """The z-domain loop that the hardware is. A measurement is judged against this.
 
-    The oscillator's phase is piecewise linear: a new tuning word takes effect `delay_s` after the phase
-    was sampled. Everything is evaluated in w = 1 - 1/z, which keeps its digits in a narrow loop.
+    The NCO's phase is piecewise linear, since a new tuning word takes effect a time d after the phase was
+    sampled. With the compare period T, the loop filter F and w = 1 - 1/z, the open loop is::
+
+        G = F (T - d w) (1 - w) / w
+
+    Everything is evaluated in w, which keeps its precision in a narrow loop, where z is very near 1.
+
+    Attributes
+    ----------
+    period_s
+        The compare period, T.
+    delay_s
+        The delay d from the sampling of the phase to the new tuning word.
+    direct_per_s
+        The proportional gain: fractional frequency for each second of phase error.
+    stages
+        The filter's integrators, with the one that feeds the correction first.
+    lead_s
+        An aligned output edge shows the phase that the NCO had this long before it was sampled.
     """
 
     period_s: float
@@ -32,24 +61,73 @@ class RealisedLoop:
     direct_per_s: float
     stages: tuple[StageGains, ...]
     lead_s: float = 0.0
-    """How long before the sampling instant lies the phase that an aligned output edge shows."""
 
     def filter(self, frequency_hz: ArrayLike) -> Complexes:
-        """Fractional frequency per second of phase error."""
+        """Evaluate the loop filter, F.
+
+        Parameters
+        ----------
+        frequency_hz
+            The frequencies of the jitter, up to half the compare rate.
+
+        Returns
+        -------
+        Complexes
+            The fractional frequency for each second of phase error.
+        """
         return self._filter(self._w(frequency_hz))
 
     def open_loop(self, frequency_hz: ArrayLike) -> Complexes:
+        """Evaluate the open loop, G.
+
+        Parameters
+        ----------
+        frequency_hz
+            The frequencies of the jitter, up to half the compare rate.
+
+        Returns
+        -------
+        Complexes
+            The gain from the phase error to the NCO's sampled phase.
+        """
         w = self._w(frequency_hz)
         return self._filter(w) * (self.period_s - self.delay_s * w) * (1 - w) / w
 
     def error(self, frequency_hz: ArrayLike) -> Complexes:
-        """From the reference's time error to the detector's."""
+        """Evaluate the error function, 1 / (1 + G).
+
+        Parameters
+        ----------
+        frequency_hz
+            The frequencies of the jitter, up to half the compare rate.
+
+        Returns
+        -------
+        Complexes
+            The gain from the reference's time error to the phase detector's error.
+        """
         return 1 / (1 + self.open_loop(frequency_hz))
 
     def transfer(self, frequency_hz: ArrayLike, *, after_edge_s: float = 0.0) -> Complexes:
-        """From the reference's time error to that of the output edges `after_edge_s` past each compare edge.
+        """Evaluate the jitter transfer to the output's edges.
 
-        The phase is referred to the times of those edges. `after_edge_s` runs from 0 to one period.
+        An edge at a time t after the sample has moved on from it, by the last correction for min(t, d) and
+        by the new one for the rest::
+
+            H = (G + F ((1 - w) min(t, d) + max(t - d, 0))) / (1 + G)
+
+        Parameters
+        ----------
+        frequency_hz
+            The frequencies of the jitter, up to half the compare rate.
+        after_edge_s
+            Which output edges: those this long after each compare edge, from 0 to one compare period.
+
+        Returns
+        -------
+        Complexes
+            The gain from the reference's time error to that of those edges. Its phase is referred to the
+            times of those edges.
         """
         w, time_s = self._w(frequency_hz), after_edge_s - self.lead_s
         moved = self._filter(w) * (min(time_s, self.delay_s) * (1 - w) + max(time_s - self.delay_s, 0))
@@ -57,27 +135,46 @@ class RealisedLoop:
         return (gain + moved) / (1 + gain) * np.exp(-2j * np.pi * after_edge_s * np.asarray(frequency_hz))
 
     def figures(self) -> Figures:
+        """Find the bandwidth, the peaking and the stability margins.
+
+        Returns
+        -------
+        Figures
+            The figures of this sampled loop, to set beside the continuous one's.
+        """
         slowest_hz = float(np.abs(self._poles()).min()) / (math.tau * self.period_s)
         return figures_of(self.open_loop, self.transfer, low_hz=slowest_hz / 100, high_hz=0.5 / self.period_s)
 
     @property
     def is_stable(self) -> bool:
+        """Whether every closed-loop pole lies inside the unit circle."""
         return math.isfinite(self.time_constant_s)
 
     @property
     def time_constant_s(self) -> float:
-        """That of the slowest closed-loop pole; infinite if the loop is unstable."""
+        """The time constant of the slowest closed-loop pole; infinite if the loop is unstable."""
         poles = self._poles()
         growth = float((2 * poles.real + np.abs(poles) ** 2).max())  # |z|² - 1
         return -2 * self.period_s / math.log1p(max(growth, -0.5)) if growth < 0 else math.inf
 
     def step(self, updates: int) -> Floats:
-        """The oscillator's time error at each compare edge, after a unit step of the reference at the first.
+        """Compute the response to a unit step in the reference's phase, at the first compare edge.
 
         Its running sum, times the period and one edge later, is the response to a unit frequency step.
+
+        Parameters
+        ----------
+        updates
+            How many compare edges to give.
+
+        Returns
+        -------
+        Floats
+            The NCO's time error at each of them, as a share of the step.
         """
         change = self._change()
-        # Measured from where it will come to rest, the state only decays; powers of two then fill the run.
+        # Measured from its final value, the state at update k is (1 + A)^k times the first. Squaring the
+        # matrix doubles the number of updates that are known in each pass.
         states, power = -np.eye(len(change), 1), np.eye(len(change)) + change
         while states.shape[1] < updates:
             states, power = np.hstack([states, power @ states]), power @ power
@@ -94,7 +191,7 @@ class RealisedLoop:
         return self.direct_per_s + fed / (1 + leaked)
 
     def _change(self) -> Floats:
-        """The change in one update of (time error, last correction, states), with a perfect reference."""
+        """The matrix A in x[k+1] = x[k] + A x[k], where x is (time error, last correction, states)."""
         rows = np.eye(2 + len(self.stages))
         error, change = -rows[0], np.zeros_like(rows)
         following = np.zeros_like(error)

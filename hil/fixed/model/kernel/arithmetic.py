@@ -15,7 +15,7 @@ from rtl.host import registers
 
 # numba checks only a cached function's own file, so the name carries a hash of all that is compiled in.
 _SOURCES = [
-    *sorted(Path(__file__).parent.glob("*.py")),
+    *sorted(Path(__file__).parent.rglob("*.py")),
     *(Path(str(module.__file__)) for module in (config, registers, words)),
 ]
 _DIGEST = hashlib.sha256(b"".join(path.read_bytes() for path in _SOURCES)).hexdigest()[:12]
@@ -64,6 +64,7 @@ def at(array: Any, index: int) -> Any:
 
 @inlined
 def shift_rounded(word: int, mantissa: int, shift: int) -> int:
+    """word * mantissa / 2**shift, rounded to nearest with ties up."""
     return multiply_shift(word, mantissa, 1 << (shift - 1) if shift else 0, shift)
 
 

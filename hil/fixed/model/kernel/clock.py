@@ -1,22 +1,25 @@
-"""The system clock in time: a straight line through an anchor, which moves when the frequency does."""
+"""The time of each edge of the system clock.
+
+Edge n falls at `anchor + (n - anchor_cycle) * period`. The anchor moves whenever the period changes.
+"""
 
 import math
-from typing import Any
 
 from hil.fixed.model.kernel.arithmetic import inlined
+from hil.fixed.model.kernel.records import Constants, State
 
-_ANCHOR_CYCLES = 1 << 24  # a float then keeps a thousandth of a picosecond
+_ANCHOR_CYCLES = 1 << 24  # or after this many clocks, so that a float keeps a thousandth of a picosecond
 
 
 @inlined
-def cycle_at(s: Any, time_ps: int) -> int:
+def cycle_at(s: State, time_ps: int) -> int:
     """The first clock edge at or after a time, which may lie just before the anchor."""
     since_ps = time_ps - s.anchor_ps - s.anchor_fraction_ps
     return s.anchor_cycle + math.ceil(since_ps * (s.rate_per_ps if since_ps > 0 else s.last_rate_per_ps))
 
 
 @inlined
-def retune(c: Any, s: Any, cycle: int, error: float) -> tuple[int, float]:
+def retune(c: Constants, s: State, cycle: int, error: float) -> tuple[int, float]:
     """From this clock edge on, run off frequency by `error`. Return its time, as whole and fraction."""
     since_ps = s.anchor_fraction_ps + (cycle - s.anchor_cycle) * s.period_ps
     whole_ps = math.floor(since_ps)

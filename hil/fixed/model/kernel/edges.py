@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from hil.fixed.model.kernel.arithmetic import compiled
-from hil.fixed.model.kernel.oscillator import next_edge
+from hil.fixed.model.kernel.nco import next_edge
 
 
 @compiled

@@ -1,19 +1,18 @@
-"""The twin of `rtl.core.reference`. `c` is the constants and `r` one input's state."""
-
-from typing import Any
+"""The model of `rtl.core.reference`: glitch gate, flywheel, divider and frequency monitor."""
 
 from hil.fixed.model.kernel.arithmetic import inlined
+from hil.fixed.model.kernel.records import Constants, InputState
 
 
 @inlined
-def ignore_glitch(c: Any, r: Any, cycle: int) -> bool:
+def ignore_glitch(c: Constants, r: InputState, cycle: int) -> bool:
     glitch = not r.lost and cycle < r.due - c.early_cycles
     r.strays += glitch
     return glitch
 
 
 @inlined
-def take_pulse(c: Any, r: Any, cycle: int, real: bool) -> bool:
+def take_pulse(c: Constants, r: InputState, cycle: int, real: bool) -> bool:
     """Count a real or an assumed pulse, and return whether it is a compare event."""
     r.due = (cycle if real else r.due) + c.period_cycles
     r.lost = r.missed and not real
@@ -35,7 +34,7 @@ def take_pulse(c: Any, r: Any, cycle: int, real: bool) -> bool:
 
 
 @inlined
-def _monitor(c: Any, r: Any, cycle: int, real: bool) -> None:
+def _monitor(c: Constants, r: InputState, cycle: int, real: bool) -> None:
     if r.gate_running and r.gate_periods < c.gate_periods:
         r.gate_periods += 1
         return

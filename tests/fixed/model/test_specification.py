@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from hil.fixed import Model
 from hil.fixed.model import specification
 from hil.fixed.model.kernel.arithmetic import multiply_add
+from hil.fixed.model.kernel.detectors import DETECTOR_MODELS
 from rtl.words import Coefficient, wrap
 
 words = st.integers(-(2**63), 2**63 - 1)
@@ -23,8 +24,8 @@ def test_products_are_those_of_python_integers(base, word, mantissa, shift):
     rounded = (2 * word * abs(mantissa) + 2**shift) // 2 ** (shift + 1)
     exact, gain = wrap(base + (-rounded if mantissa < 0 else rounded)), Coefficient(mantissa, shift)
     assert compiled_multiply_add(base, word, gain.word) == exact
-    total = specification.multiply_add(specification._word(base), specification._word(word), gain)
-    assert specification._raw(total) == exact
+    total = specification.multiply_add(specification.word(base), specification.word(word), gain)
+    assert specification.raw(total) == exact
 
 
 @pytest.mark.parametrize(
@@ -42,13 +43,15 @@ def test_the_kernel_meets_the_specification(preset, name, detector):
     walk = np.cumsum([random.Random(edge).randint(-(10**7), 10**7) for edge in range(24)])
     edges_ps = 125_000_000 * np.arange(24) + 10**7 + walk - walk[0]
     trace = Model(design.hardware, keep_states=True).run([edges_ps], int(edges_ps[-1]))
-    state, railed = specification.State([0] * len(design.config.filter.stages)), 0
+    state, railed = specification.FilterState([0] * len(design.config.filter.stages)), 0
     for error, states, tuning in zip(
         trace.phase_error.tolist(), trace.states, trace.tuning_word, strict=True
     ):
-        state = specification.update(design.config, state, error)
+        state = specification.update(
+            design.config, state, DETECTOR_MODELS[detector].specified(design.config, error)
+        )
         assert (state.states, state.tuning_word) == (states.tolist(), tuning)
-        railed += state.on_rail
+        railed += state.saturated
     assert len(trace) == 23
     assert bool(railed) == (name == "type2")
 
@@ -56,5 +59,7 @@ def test_the_kernel_meets_the_specification(preset, name, detector):
 def test_the_sine_detector_is_a_sine(preset):
     config = preset("lag-lead", loop={"detector": "sine"}).config
     cycle, turns = config.oscillator.cycle, np.linspace(-0.5, 0.5, 41)[:-1] + 0.003
-    drives = [specification._raw(specification.drive(config, int(turn * cycle))) for turn in turns]
-    assert 2 * np.pi * np.array(drives) / cycle == pytest.approx(np.sin(2 * np.pi * turns), abs=2e-4)
+    outputs = [
+        specification.raw(DETECTOR_MODELS["sine"].specified(config, int(turn * cycle))) for turn in turns
+    ]
+    assert 2 * np.pi * np.array(outputs) / cycle == pytest.approx(np.sin(2 * np.pi * turns), abs=2e-4)

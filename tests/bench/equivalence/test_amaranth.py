@@ -8,7 +8,7 @@ import pytest
 
 from hil.bench.equivalence import CompiledCore, verify
 from hil.fixed import DesignError, Model, make_design
-from hil.fixed.model.kernel import layout
+from hil.fixed.model.kernel import records
 from rtl import REGISTERS
 
 
@@ -76,9 +76,9 @@ def test_one_flipped_coefficient_bit_is_caught(preset, tmp_path):
 
 
 def test_a_latency_one_clock_out_is_caught(preset, preset_file, pllbench, monkeypatch):
-    true = layout.Datapath.of
+    true = records.Datapath.of
     monkeypatch.setattr(
-        layout,
+        records,
         "Datapath",
         SimpleNamespace(of=lambda c: replace(true(c), latency_cycles=true(c).latency_cycles + 1)),
     )

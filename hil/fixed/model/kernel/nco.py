@@ -1,7 +1,7 @@
-"""The twin of `rtl.core.nco`, advanced a whole stretch at a time.
+"""The model of `rtl.core.nco`. It advances a whole stretch, from one update to the next, at a time.
 
-Within a stretch the accumulator's `position` in the output cycle grows by `step` in each clock. A numeric
-oscillator counts it in phase words; a steered one counts clocks.
+Within a stretch, the NCO's `position` in the output cycle grows by `step` in each system clock. A tuned NCO
+counts its position in phase words. One that divides a steered clock counts it in clocks.
 """
 
 import math
@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 
 from hil.fixed.model.kernel.arithmetic import at, compiled, inlined, multiply_shift
-from hil.fixed.model.kernel.layout import AUDIBLE, STARTS_WITH_EDGE
+from hil.fixed.model.kernel.records import STARTS_WITH_EDGE, UNMUTED, Constants
 from rtl.core.config import OUTPUT_CYCLES
 
 
 @inlined
-def advanced(c: Any, position: int, step: int, cycles: int) -> tuple[int, int]:
+def advanced(c: Constants, position: int, step: int, cycles: int) -> tuple[int, int]:
     """The whole output cycles completed in so many clocks, and the position after them."""
     if c.divide:
         return divmod(position + cycles, c.divide)
@@ -24,7 +24,7 @@ def advanced(c: Any, position: int, step: int, cycles: int) -> tuple[int, int]:
 
 
 @inlined
-def phase_after(c: Any, turns: int, position: int, step: int, cycles: int) -> int:
+def phase_after(c: Constants, turns: int, position: int, step: int, cycles: int) -> int:
     """The accumulator's word, so many clocks on."""
     if c.divide:
         whole, position = divmod(position + cycles, c.divide)
@@ -33,12 +33,12 @@ def phase_after(c: Any, turns: int, position: int, step: int, cycles: int) -> in
 
 
 @inlined
-def is_high(c: Any, position: int) -> bool:
+def is_high(c: Constants, position: int) -> bool:
     return not (position * c.centre if c.divide else position) >> (c.fraction_bits - 1)
 
 
 @inlined
-def next_edge(c: Any, rows: Any, index: int, time_ps: int, until_ps: int) -> tuple[int, int, int]:
+def next_edge(c: Constants, rows: Any, index: int, time_ps: int, until_ps: int) -> tuple[int, int, int]:
     """The pin's first rising edge at or after a time, or else `until_ps`, searching from row `index`.
 
     Also returns the count of output cycles that the edge completes, and the row to search from next.
@@ -51,7 +51,7 @@ def next_edge(c: Any, rows: Any, index: int, time_ps: int, until_ps: int) -> tup
         start_ps = row.fraction_ps + pin_delay_ps + 0.5  # the half rounds each edge to a picosecond
         cycles, turns = max(math.ceil((time_ps - row.time_ps - start_ps) / row.period_ps), 0), row.turns
         if cycles or not row.marks & STARTS_WITH_EDGE:
-            if not row.marks & AUDIBLE:
+            if not row.marks & UNMUTED:
                 continue
             cycles = max(cycles - 1, 0)
             whole, position = advanced(c, row.position, row.tuning, cycles)

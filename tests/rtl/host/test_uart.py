@@ -1,0 +1,50 @@
+import numpy as np
+import pytest
+
+from hil.bench.equivalence.shorten import shorten
+from instruments.link import _frame
+from rtl.device import Device, bit_cycles
+from rtl.host.uart import REPLY, REQUEST
+from rtl.simulation.harness import INPUTS, OUTPUTS
+from rtl.simulation.host import Access, UartHost, frame
+from rtl.simulation.waves import Wave, bit
+
+
+def uart_reply(simulate, config, *parts):
+    """What the device sends back for bytes and, between them, pauses in bit times."""
+    device, host, toggles, cycle, seen = Device(config), UartHost(config), [], 10, []
+    for part in parts:
+        if isinstance(part, bytes):
+            toggles.append(host.sent(part, cycle))
+        cycle += bit_cycles(config) * (10 * len(part) if isinstance(part, bytes) else part)
+    inputs = Wave.of_toggles(toggles)
+
+    async def bench(context):
+        levels = dict(zip(inputs.cycles.tolist(), inputs.field(INPUTS, "uart_rx_low").tolist(), strict=True))
+        for now in range(cycle + host.trail_cycles):
+            if now in levels:
+                context.set(device.uart_rx, not levels[now])
+            seen.append(bit(OUTPUTS, "uart_tx_low") * (not context.get(device.uart_tx)))
+            await context.tick()
+
+    simulate(device, bench)
+    return host.received(Wave(np.arange(len(seen)), np.array(seen)))
+
+
+@pytest.fixture(scope="module")
+def quick(preset):
+    return shorten(preset("first-order").hardware).config
+
+
+def test_the_host_library_and_the_gateware_speak_the_same_frames(simulate, quick):
+    request = _frame(REQUEST, 1, 0)
+    assert request == frame(REQUEST, Access(0, 1), 0)
+    assert uart_reply(simulate, quick, request) == _frame(REPLY, 1, quick.identity >> 16)
+
+
+def test_the_uart_ignores_noise_corrupt_frames_and_part_frames(simulate, quick):
+    write, read = frame(REQUEST, Access(0, 8, 0), 0x1234), frame(REQUEST, Access(0, 8), 0)
+    corrupt = write[:3] + bytes([write[3] ^ 0x10]) + write[4:]
+    assert uart_reply(simulate, quick, b"\x00\xff", corrupt, write[:3], 66, read) == frame(
+        REPLY, Access(0, 8), 0
+    )
