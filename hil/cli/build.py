@@ -64,6 +64,9 @@ def command(
             f"{float(design.config.system_hz) / 1e6:g} MHz clock, in {result.logic_cells:,} logic cells."
         )
     if result.timing_met is False:
-        lines.append(f"Lower system_hz or try another --seed.{' The board was not loaded.' * program}")
-    emit(asdict(result), "\n".join(lines + ["The board is loaded."] * result.programmed), as_json=as_json)
+        not_loaded = " The board was not loaded." if program else ""
+        lines.append(f"Lower system_hz or try another --seed.{not_loaded}")
+    if result.programmed:
+        lines.append("The board is loaded.")
+    emit(asdict(result), "\n".join(lines), as_json=as_json)
     return FAILED if result.timing_met is False else DONE
