@@ -121,10 +121,10 @@ def _summary(found: "Optimum", cells: dict[str, int] | None) -> str:
         change += f" ({abs(cells['saved']) / cells['before']:.1%})"
         sizes.append(("iCE40 logic cells", str(cells["before"]), str(cells["after"]), change))
     columns = (found.limits, found.predicted, found.simulated)
-    *foreseen, measured = (f"{column.response_error_db:.2g} dB" for column in columns)
+    *limit_and_predicted, simulated = (f"{column.response_error_db:.2g} dB" for column in columns)
     figures = [
         (f"rms jitter above {with_unit(found.low_hz, 'Hz')}", *(with_unit(c.jitter_s, "s") for c in columns)),
-        ("response error", *foreseen, f"{measured} ± {found.uncertainty_db:.1g}"),
+        ("response error", *limit_and_predicted, f"{simulated} ± {found.uncertainty_db:.1g}"),
         ("free-run error", *(f"{column.free_run_error_ppm:.2g} ppm" for column in columns[:2]), ""),
     ]
     return "\n\n".join(

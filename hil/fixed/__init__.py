@@ -12,9 +12,8 @@ from hil.fixed.model.stimulus import Stimulus
 from hil.fixed.model.sweeps import monte_carlo, sweep
 from hil.fixed.synthesis.hardware import Hardware
 from hil.fixed.synthesis.realised_loop import RealisedLoop
-from hil.fixed.words.optimum import Optimum, Quality, optimize
 from hil.fixed.words.rewrite import write_words
-from hil.fixed.words.search import Words
+from hil.fixed.words.search import Optimum, Quality, Words, optimize
 
 __all__ = [
     "Budget",

@@ -4,6 +4,7 @@ from dataclasses import asdict, dataclass
 from typing import Any
 
 from hil.common.arrays import Floats
+from hil.common.reprs import short_repr
 from hil.common.units import with_unit
 from hil.fixed.budget.quantiser import Character
 from hil.timing import Spectrum
@@ -11,35 +12,62 @@ from hil.timing import Spectrum
 _LEAST_SHOWN_S = 1e-18
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Contribution:
-    """What one source, or all of them, adds to the output's time error."""
+    """What one source, or all of them together, adds to the output's time error.
+
+    Attributes
+    ----------
+    name
+        `reference`, `oscillator`, `time stamps`, `tuning word`, `DAC`, `output edges`, a product's rounding
+        such as `feed0 rounding`, or `total`.
+    character
+        Whether it is noise, and so how far the spectrum can be trusted.
+    spectrum
+        The one-sided spectrum of the time error that it leaves at the output.
+    jitter_s
+        The expected rms over the budget's `band_hz`.
+    tdev_s
+        The expected TDEV at each of the budget's `tau_s`.
+    jitter_bound_s, tdev_bound_s
+        What the rms and the TDEV cannot exceed once the loop has settled. None if it is noise.
+    """
 
     name: str
     character: Character
     spectrum: Spectrum
     jitter_s: float
-    """Rms, over the budget's band."""
     tdev_s: Floats
-    """At each of the budget's taus."""
     jitter_bound_s: float | None
-    """What the rms cannot exceed once the loop has settled. None for noise, as is the next."""
     tdev_bound_s: Floats | None
 
 
 @dataclass(frozen=True)
 class Recommendation:
-    """The best bandwidth for a loop of the design's shape."""
+    """The bandwidth at which a loop of the design's shape gives the least jitter, or the least TDEV.
+
+    As a string it is a sentence for the user.
+
+    Attributes
+    ----------
+    bandwidth_hz
+        The best -3 dB bandwidth of the jitter transfer.
+    least_s
+        The rms jitter or the TDEV that it gives.
+    now_s
+        The same figure at the design's own bandwidth.
+    taus_s
+        The first and last tau over which that TDEV is a geometric mean, or None if the aim is jitter.
+    at_limit
+        Whether the best was at an end of the range searched, so that a better one may lie beyond.
+    """
 
     bandwidth_hz: float
     least_s: float
-    """The rms jitter or the TDEV that it gives."""
     now_s: float
-    """The same at the design's own bandwidth."""
     taus_s: tuple[float, float] | None
-    """The span over which that TDEV is a geometric mean, or None for jitter."""
     at_limit: bool
-    """The noise was still falling where the search had to end."""
 
     def __str__(self) -> str:
         aim = "jitter"
@@ -53,9 +81,30 @@ class Recommendation:
         )
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Budget:
-    """Made by `noise_budget`. It is for the output's edges read once in each compare period."""
+    """The output's noise, source by source, as `noise_budget` predicts it.
+
+    It is for output edges that are read once in each compare period, or for every edge of a slower output.
+
+    Attributes
+    ----------
+    carrier_hz
+        The output's frequency, with which a spectrum of time error becomes phase noise.
+    band_hz
+        The lowest and highest frequency that count towards rms jitter.
+    tau_s
+        The taus at which TDEV is given, up to eight in a decade.
+    sources
+        The reference, the oscillator and each quantiser, in the order of the signal.
+    total
+        Their sum.
+    recommendations
+        The best bandwidth for jitter, and then for TDEV. Empty if the oscillator's noise is not given.
+    notes
+        Sentences about what is not noise-like, and about what the budget had to assume.
+    """
 
     carrier_hz: float
     band_hz: tuple[float, float]
@@ -63,14 +112,36 @@ class Budget:
     sources: tuple[Contribution, ...]
     total: Contribution
     recommendations: tuple[Recommendation, ...]
-    """For jitter and for TDEV; none if the oscillator's noise is not given."""
     notes: tuple[str, ...]
 
     def source(self, name: str) -> Contribution:
+        """Look up one of the `sources`.
+
+        Parameters
+        ----------
+        name
+            Its name as the table shows it, such as `"time stamps"`.
+
+        Returns
+        -------
+        Contribution
+            What that source adds to the output.
+
+        Raises
+        ------
+        KeyError
+            If this design has no such source.
+        """
         return {source.name: source for source in self.sources}[name]
 
     def table(self) -> tuple[list[str], list[list[str]]]:
-        """The header and the rows of a table of jitter."""
+        """Lay out the rms jitter as the table that `pllbench design` prints.
+
+        Returns
+        -------
+        tuple
+            The header and the rows, as text. There is a row for each source, and a last one for the total.
+        """
         low, high = (_figure(hz, "Hz") for hz in self.band_hz)
         rows = [
             [
@@ -85,7 +156,13 @@ class Budget:
         return ["source", f"rms jitter, {low} to {high}", "of power", "character", "at most"], rows
 
     def as_dict(self) -> dict[str, Any]:
-        """Everything but the spectra, in plain types and SI units."""
+        """Give the budget in the form that `pllbench design --json` prints.
+
+        Returns
+        -------
+        dict
+            Everything but the spectra and the carrier, in plain types and SI units.
+        """
 
         def plain(part: Contribution) -> dict[str, Any]:
             return {

@@ -12,7 +12,27 @@ from hil.fixed.words.search import Words
 
 
 def write_words(words: Words, *, source: Path, out: Path, overwrite: bool = False) -> None:
-    """Copy the design file `source` to `out`, as UTF-8, with these `[words]` and its own comments."""
+    """Copy a design file with other `[words]`, keeping its comments, layout and line endings.
+
+    Parameters
+    ----------
+    words
+        The widths to write, such as an `Optimum`'s `after`.
+    source
+        The design file to copy, which should be one that `load_design` accepts.
+    out
+        The file to write, as UTF-8. It may be `source` itself. If it is in another folder, the relative
+        paths of captures are changed to suit.
+    overwrite
+        Replace `out` if it exists. It is then replaced whole or not at all.
+
+    Raises
+    ------
+    DesignError
+        If `out` exists and `overwrite` is false.
+    OSError
+        If `source` cannot be read, or `out` cannot be written.
+    """
     import tomlkit
 
     text, newline = toml_text(source.read_bytes())
@@ -20,7 +40,7 @@ def write_words(words: Words, *, source: Path, out: Path, overwrite: bool = Fals
     if "words" not in document:
         document["words"] = tomlkit.table()
     document["words"].update(asdict(words))
-    if source.parent.resolve() != out.parent.resolve():  # captures are looked for beside the design file
+    if source.parent.resolve() != out.parent.resolve():  # A capture's path is relative to the design file.
         for table in document.get("noise", {}).values():
             if "capture" in table and not Path(table["capture"]).is_absolute():
                 table["capture"] = _seen_from(out.parent, source.parent / table["capture"])
@@ -31,6 +51,7 @@ def write_words(words: Words, *, source: Path, out: Path, overwrite: bool = Fals
 
 
 def check_free(out: Path) -> None:
+    """Refuse to write over a file."""
     if out.exists():
         raise DesignError(f"{out} already exists. Choose another name, or ask to overwrite it.")
 
@@ -38,7 +59,7 @@ def check_free(out: Path) -> None:
 def _seen_from(folder: Path, path: Path) -> str:
     try:
         return Path(os.path.relpath(path.resolve(), folder.resolve())).as_posix()
-    except ValueError:  # another Windows drive
+    except ValueError:  # On Windows, no relative path leads to another drive.
         return path.resolve().as_posix()
 
 

@@ -7,7 +7,7 @@ import pytest
 
 import rtl.platforms.ice40
 from hil.fixed import DesignError, Words, load_design, make_design, optimize, simulate, write_words
-from hil.fixed.words import optimum
+from hil.fixed.words import search
 from hil.timing import CaptureWriter
 from rtl import GatewareError
 
@@ -52,6 +52,11 @@ def test_the_usual_limits_leave_the_loop_as_it_was(usual):
     assert "commensurate" in usual.notes[0]
 
 
+def test_the_result_has_a_short_repr_that_shows_the_words(usual):
+    assert len(repr(usual)) < 500
+    assert f"after={usual.after}" in repr(usual)
+
+
 def test_looser_limits_give_narrower_words_that_still_keep_them(usual):
     found = optimize(DESIGN, **LOOSE)
     assert found.after.phase_bits < usual.after.phase_bits
@@ -69,16 +74,16 @@ def test_looser_limits_give_narrower_words_that_still_keep_them(usual):
 
 
 def test_the_model_overrules_a_hopeful_budget(monkeypatch):
-    honest = optimum.added_jitter_s
-    monkeypatch.setattr(optimum, "added_jitter_s", lambda *arguments: honest(*arguments) / 8)
+    honest = search._added_jitter_s
+    monkeypatch.setattr(search, "_added_jitter_s", lambda *arguments: honest(*arguments) / 8)
     found = optimize(QUICK, **LOOSE)
     assert found.simulated.jitter_s <= 30e-9
     assert found.predicted.jitter_s < found.simulated.jitter_s
 
 
 def test_the_model_overrules_a_hopeful_response(monkeypatch):
-    honest = optimum.response_error_db
-    monkeypatch.setattr(optimum, "response_error_db", lambda *arguments: honest(*arguments) / 8)
+    honest = search._response_error_db
+    monkeypatch.setattr(search, "_response_error_db", lambda *arguments: honest(*arguments) / 8)
     found = optimize(QUICK, response_error_db=0.05)
     assert found.predicted.response_error_db < found.simulated.response_error_db <= 0.05
 

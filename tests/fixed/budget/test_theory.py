@@ -13,13 +13,14 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from hil.fixed import DesignError, make_design, noise_budget, preset_names, preset_text
-from hil.fixed.budget.grid import Grid
+from hil.fixed import Character, DesignError, make_design, noise_budget, preset_names, preset_text
+from hil.fixed.budget.bins import FrequencyBins
 from hil.fixed.budget.predict import Predictor
-from hil.fixed.budget.quantiser import _covariance, sawtooth
+from hil.fixed.budget.quantiser import _covariance, sawtooth_error
 from hil.report.budget import add_budget
 from hil.report.page import Page
 from hil.timing import tdev_from_density
+from rtl import CoreConfig
 
 CLOCK_S = 1 / 48e6
 
@@ -39,13 +40,13 @@ def test_a_sawtooths_covariance_is_its_fourier_series(shift, spread):
 
 @pytest.mark.parametrize("dither", [0, 0.1, 0.2])
 def test_dither_moves_a_tones_power_into_the_floor(dither):
-    grid = Grid(1e-6, 1.0)
-    error = sawtooth(
-        grid, 1.0, ramp=Fraction(2.0381966), noise=grid.white(dither**2), bandwidth_hz=1e-3, followed=False
+    bins = FrequencyBins(1e-6, 1.0)
+    error = sawtooth_error(
+        bins, 1.0, ramp=Fraction(2.0381966), noise=bins.white(dither**2), bandwidth_hz=1e-3, fed_back=False
     )
     tone = math.exp(-((math.tau * dither) ** 2)) / (2 * math.pi**2)
     assert error.power.sum() == pytest.approx(1 / 12, rel=1e-3)
-    assert error.power[np.abs(grid.hz - 0.0382) < 0.001].sum() == pytest.approx(tone, rel=0.025)
+    assert error.power[np.abs(bins.hz - 0.0382) < 0.001].sum() == pytest.approx(tone, rel=0.025)
     assert error.beat_hz == pytest.approx(0.0381966)
 
 
@@ -88,8 +89,8 @@ def test_each_roundings_path_is_that_of_the_state_equations(name):
         more = tuple(replace(s, feed_per_s=s.feed_per_s + (at == index)) for at, s in enumerate(loop.stages))
         column = (loop._change() - replace(loop, stages=more)._change())[:, 0]
         for term in filter(None, (terms.get(f"{kind}{index} rounding") for kind in ("feed", "link"))):
-            for at in np.searchsorted(term.grid.hz, [0.3, 3, 30]):
-                z_less_1 = np.expm1(2j * np.pi * term.grid.hz[at] * loop.period_s)
+            for at in np.searchsorted(term.bins.hz, [0.3, 3, 30]):
+                z_less_1 = np.expm1(2j * np.pi * term.bins.hz[at] * loop.period_s)
                 gain = np.linalg.solve(z_less_1 * np.eye(len(column)) - loop._change(), column)[0]
                 assert term.gain[at] == pytest.approx(abs(gain) ** 2, rel=1e-3)
             checked += 1
@@ -120,6 +121,25 @@ def test_the_budget_prints_and_is_json(name):
     assert math.hypot(*parts_s) == pytest.approx(plain["total"]["jitter_s"], rel=1e-12, abs=0)
     assert ("output edges" in plain["sources"]) == (name != "gpsdo")
     assert bool(plain["recommendations"]) == (name in ("gpsdo", "synce"))
+
+
+def test_a_budget_and_its_parts_have_short_reprs():
+    budget = noise_budget(preset("synce"))
+    assert all(len(repr(part)) < 500 for part in (budget, budget.total, *budget.sources))
+    assert f"jitter_s={budget.total.jitter_s:.6g}" in repr(budget.total)
+
+
+@pytest.mark.parametrize(("rate", "finer"), [("stamp_hz", "time stamps"), ("edge_hz", "output edges")])
+def test_each_resolution_sets_only_its_own_source(monkeypatch, rate, finer):
+    """With enough dither each error is white, and its rms is in proportion to its step."""
+    design = preset("first-order", loop={"gain_per_s": 600}, noise={"reference": {"jitter_s": 2e-6}})
+    before = noise_budget(design)
+    monkeypatch.setattr(CoreConfig, rate, property(lambda config: 4 * config.system_hz))
+    after = noise_budget(design)
+    for name in ("time stamps", "output edges"):
+        assert before.source(name).character is Character.NOISE
+        ratio = before.source(name).jitter_s / after.source(name).jitter_s
+        assert ratio == pytest.approx(4 if name == finer else 1)
 
 
 def test_the_report_has_the_table_the_advice_and_two_plots(tmp_path):
