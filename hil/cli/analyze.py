@@ -41,7 +41,6 @@ _SECONDS = _Numbers("a number of seconds, such as 0.1 or 1/30", count=1)
 _RANGE = _Numbers("two numbers, such as 1,1000", count=2)
 _TAUS = _Numbers("octave, decade, all, or seconds such as 1,10,100", words=("octave", "decade", "all"))
 _KINDS = click.Choice(["time-error", "interval", "frequency", "period", "timestamp"])
-_READING_OPTIONS = ("tau0_s", "unit", "kind", "column", "source", "nominal_hz", "wrap_s", "decimal_comma")
 
 
 def _list_masks(context: click.Context, _: click.Parameter, asked: bool) -> None:
@@ -200,11 +199,13 @@ def command(
 
 
 def _record(path: Path, options: dict[str, Any], *, name: str) -> "Record":
+    """Read and condition one capture. Every keyword of `read_capture` is an option of the command."""
     from dataclasses import replace
 
     from hil import timing
 
-    record = replace(timing.read_capture(path, **{key: options[key] for key in _READING_OPTIONS}), name=name)
+    reading = {key: options[key] for key in timing.read_capture.__kwdefaults__ or ()}
+    record = replace(timing.read_capture(path, **reading), name=name)
     if options["remove_outliers"]:
         record = timing.remove_outliers(record)
     if options["detrend"]:

@@ -19,12 +19,35 @@ def write_analysis_report(
     band_hz: tuple[float, float] | None = None,
     carrier_hz: float | None = None,
 ) -> Path:
-    """Write one self-contained page that overlays the analyses, and return its path.
+    """Write one self-contained HTML page that overlays the analyses.
 
-    `band_hz` limits the rms jitter, and `carrier_hz` turns the spectrum into phase noise.
+    It shows the verdicts, the time error, each mask, the statistics and the spectrum.
+
+    Parameters
+    ----------
+    analyses
+        One or more results of `hil.timing.analyze`. Each is labelled with its record's name.
+    path
+        The file to write. An existing one is replaced.
+    band_hz
+        The lowest and highest frequency of the rms jitter. By default, the whole spectrum.
+    carrier_hz
+        The clock's frequency. With it, the spectrum is shown as phase noise in dBc/Hz, and spurs in dBc.
+
+    Returns
+    -------
+    Path
+        The file that was written.
+
+    Raises
+    ------
+    TimingError
+        If the band reaches outside a record's spectrum, or the carrier is not above zero.
+    OSError
+        If the file cannot be written.
     """
     records = [analysis.record for analysis in analyses]
-    # A tag says that everything under it is simulated, so a mixture is labelled by name instead.
+    # The page's "simulated" tag covers all its records. If only some are simulated, their names say so.
     simulated = all(record.simulated for record in records)
     subject = records[0].name if len(records) == 1 else f"{len(records)} captures"
     page = Page(f"Time error of {subject or 'a record'}", simulated=simulated)

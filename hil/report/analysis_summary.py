@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from hil.common.units import with_unit
+from hil.common.units import DAY_S, with_unit
 from hil.timing import Analysis, LimitResult, Noise, Spectrum, Statistic
 
 Band = tuple[float, float] | None
@@ -37,7 +37,7 @@ def record_rows(analysis: Analysis) -> list[list[str]]:
         ["duration", with_unit(record.duration_s, "s")],
         ["time error", f"mean {with_unit(trend.mean_s, 's')}, {with_unit(span_s, 's')} peak to peak"],
         ["frequency offset", f"{trend.frequency_offset:.4e}"],
-        ["drift", f"{trend.drift_per_s:.3e} per second ({trend.drift_per_s * 86400:.3e} per day)"],
+        ["drift", f"{trend.drift_per_s:.3e} per second ({trend.drift_per_s * DAY_S:.3e} per day)"],
     ]
 
 

@@ -79,7 +79,7 @@ def time_error_figure(records: Sequence[Record]) -> Figure:
         breaks = np.searchsorted(shown, record.breaks if len(record.breaks) < _MOST_MARKED else ())
         times, values = np.insert(times, breaks, np.nan), np.insert(values, breaks, np.nan)
         gaps = np.pad(np.isnan(values), 1, constant_values=True)
-        alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]  # a line would not show these
+        alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]  # a line cannot show a reading between two gaps
         axes.plot(times, values, color=_colour(index), linewidth=0.8, label=_shown(record.name), alpha=0.9)
         axes.plot(times[alone], values[alone], ".", color=_colour(index), markersize=2)
     axes.set(xlabel=f"Time ({time_unit})", ylabel=f"Time error ({unit})")
@@ -105,7 +105,7 @@ def statistics_figure(
             label=_shown(label),
         )
         if result.lower is not None and result.upper is not None:
-            # A zero has no place on the logarithmic axis, and would tear the band's outline.
+            # A zero has no place on the logarithmic axis, and would break the band's outline.
             few = np.flatnonzero(result.value > 0)[:: len(result.tau_s) // _COLUMNS + 1]
             band = (result.tau_s[few], result.lower[few], result.upper[few])
             axes.fill_between(*band, color=_colour(index), alpha=0.18, linewidth=0)

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from hil.common.reprs import short_repr
 from hil.common.units import counted, listed, with_unit
 from hil.timing.errors import TimingError
 from hil.timing.masks.judging import judge
@@ -18,21 +19,40 @@ from hil.timing.trends import Trend, trend
 DEFAULT_STATISTICS = ("oadev", "mdev", "tdev", "mtie")
 
 
+@short_repr
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Analysis:
+    """Everything that `analyze` found in one record.
+
+    Attributes
+    ----------
+    record
+        The record that was analysed, unchanged.
+    statistics
+        Each statistic by its name, in the order asked for.
+    confidence
+        The probability that each interval of the Allan family holds the true value.
+    masks
+        The result against each mask, in the order given.
+    trend
+        The mean time error, the frequency offset and the drift.
+    outliers
+        The outlying readings and phase steps, all of which are still in the record.
+    notes
+        The record's own notes, then its gaps and outliers, and any taus that were moved or left out.
+    """
+
     record: Record
     statistics: dict[str, Statistic]
     confidence: float
-    """Of the intervals of the Allan family."""
     masks: tuple[MaskResult, ...]
     trend: Trend
     outliers: Outliers
     notes: tuple[str, ...]
-    """The record's own notes, then its gaps and outliers, and the taus that could not be had."""
 
     @property
     def verdict(self) -> Verdict | None:
-        """Over all the masks, or None if there are none."""
+        """The verdict over all the masks, or None if there are none."""
         return Verdict.of_all(result.verdict for result in self.masks) if self.masks else None
 
 
@@ -45,7 +65,38 @@ def analyze(
     masks: Iterable[Mask] = (),
     mask_range_s: tuple[float, float] | None = None,
 ) -> Analysis:
-    """Compute statistics, judge masks, fit the trend and look for outliers. The record is not changed."""
+    """Compute statistics, judge masks, fit the trend and look for outliers.
+
+    Nothing is removed from the record. Apply `remove_outliers`, `detrend` or `low_pass` first if you want
+    that.
+
+    Parameters
+    ----------
+    record
+        The time error to analyse.
+    statistics
+        Names from `STATISTICS`. `statistic` gives their equations.
+    taus
+        `octave`, `decade`, `all`, or times in seconds, as for `statistic`. Masks are judged at taus of their
+        own.
+    confidence
+        The probability that each interval holds the true value. The default is one standard deviation.
+    masks
+        The masks to judge, from `load_mask`.
+    mask_range_s
+        The shortest and longest tau at which to judge the masks. By default, all of each mask.
+
+    Returns
+    -------
+    Analysis
+        The results, which `hil.report.write_analysis_report` can turn into a page.
+
+    Raises
+    ------
+    TimingError
+        If the record has under three readings or allows none of the taus, an argument is invalid, or a mask
+        has no limit that the record and range can show.
+    """
     readings = record.samples - record.missing + len(record.breaks)
     if readings < 3:
         raise TimingError(
@@ -67,8 +118,12 @@ def analyze(
         masks=tuple(judge(record, mask, range_s=mask_range_s) for mask in masks),
         trend=trend(record),
         outliers=outliers,
-        notes=tuple(dict.fromkeys([*record.notes, *_gaps(record), *_oddities(record, outliers), *remarks])),
+        notes=tuple(dict.fromkeys([*record.notes, *_gaps(record), *_jumps(record, outliers), *remarks])),
     )
+
+
+def _time(record: Record, index: int) -> str:
+    return f"{index * record.tau0_s:.9g} s"
 
 
 def _gaps(record: Record) -> list[str]:
@@ -77,33 +132,26 @@ def _gaps(record: Record) -> list[str]:
     lost = np.isnan(record.time_error_s)
     lost[list(record.breaks)] = True
     starts, stops = runs(lost)
-    places = listed(
-        f"{stop - start:,} at {start * record.tau0_s:.9g} s"
-        for start, stop in zip(starts, stops, strict=True)
-    )
+    places = listed(f"{b - a:,} at {_time(record, a)}" for a, b in zip(starts, stops, strict=True))
     return [
         f"Missing: {counted(record.missing, 'reading')} in {counted(len(starts), 'gap')} ({places}). "
         "The statistics skip them; nothing is filled in."
     ]
 
 
-def _oddities(record: Record, found: Outliers) -> list[str]:
+def _jumps(record: Record, found: Outliers) -> list[str]:
     notes = []
     if len(found.readings):
-        places = listed(f"{index * record.tau0_s:.9g} s" for index in found.readings)
+        places = listed(_time(record, index) for index in found.readings)
         notes.append(
             f"Kept: {counted(len(found.readings), 'outlier')}, at {places}. One bad reading can set MTIE at "
             "every tau; --remove-outliers makes them gaps."
         )
     if len(found.steps):
         largest = np.argsort(-np.abs(found.step_sizes_s))
-        places = listed(
-            f"{with_unit(found.step_sizes_s[i], 's')} at {found.steps[i] * record.tau0_s:.9g} s"
-            for i in largest
-        )
-        if record.from_frequency:
-            what, remedy = "frequency outlier", " --remove-outliers makes them gaps."
-        else:
-            what, remedy = "phase step", ""
+        steps = zip(found.step_sizes_s[largest], found.steps[largest], strict=True)
+        places = listed(f"{with_unit(size_s, 's')} at {_time(record, index)}" for size_s, index in steps)
+        what = "frequency outlier" if record.from_frequency else "phase step"
+        remedy = " --remove-outliers makes them gaps." if record.from_frequency else ""
         notes.append(f"Kept: {counted(len(found.steps), what)}, moving the phase by {places}.{remedy}")
     return notes

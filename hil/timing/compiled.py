@@ -6,11 +6,15 @@ from typing import Any
 import numba
 
 
-def compiled(*licences: str) -> Callable[[Callable[..., Any]], Any]:
-    """Compile a function and cache it. `licences` are LLVM's fast-math flags, which let a loop use SIMD."""
+def compiled(*fast_math_flags: str) -> Callable[[Callable[..., Any]], Any]:
+    """Compile a function with numba, and cache it.
+
+    `fast_math_flags` are LLVM's. `reassoc` lets a sum be reordered, and so use SIMD, and `contract` allows
+    fused multiply-adds. Plain `fastmath=True` would also assume that there is no NaN, which marks gaps here.
+    """
 
     def compile_(function: Callable[..., Any]) -> Any:
-        options = {"fastmath": set(licences) or False, "nogil": True, "error_model": "numpy"}
+        options = {"fastmath": set(fast_math_flags) or False, "nogil": True, "error_model": "numpy"}
         try:
             return numba.njit(function, cache=True, **options)
         except RuntimeError:  # neither the installation nor the user's cache folder can be written

@@ -1,4 +1,4 @@
-"""Which power-law noise dominates at an averaging time, and how far an estimate may be trusted."""
+"""Which power-law noise dominates at each tau, and the confidence interval that follows from it."""
 
 import math
 
@@ -29,7 +29,7 @@ def noise_exponents(record: Record, factors: list[int], *, order: int) -> Floats
     last = math.nan
     for m in sorted({min(m, largest) for m in factors}):
         # Among few points one outlier looks like white phase noise, which would give far too narrow an
-        # interval. So several interleaved series vote, and the count leans towards the wider interval.
+        # interval. So up to seven interleaved series are tested, and the lower quartile is taken.
         starts = range(0, m, math.ceil(m / 7)) if len(x) < _FEW_POINTS * m else [0]
         votes = [_lag1_exponent(x[start::m][:_MOST_POINTS], order) for start in starts]
         votes = sorted(vote for vote in votes if not math.isnan(vote))
@@ -38,6 +38,16 @@ def noise_exponents(record: Record, factors: list[int], *, order: int) -> Floats
 
 
 def _lag1_exponent(x: Floats, order: int) -> float:
+    """The noise exponent alpha of phase taken every tau, or NaN if there are too few points.
+
+    The phase, less its parabola, is differenced d times until its lag-1 autocorrelation r shows it
+    stationary::
+
+        delta = r / (1 + r) < 1/4
+        alpha = 2 - 2 d - round(2 delta)
+
+    A variance of `order`-th differences converges only down to alpha = 2 - 2 order, so alpha stops there.
+    """
     if np.count_nonzero(~np.isnan(x)) < _FEWEST_POINTS:
         return math.nan
     z = x - fit_polynomial(x, 2)(np.arange(len(x)))
@@ -60,8 +70,14 @@ def degrees_of_freedom(
 ) -> float:
     """The equivalent degrees of freedom of a variance of `order`-th differences (Greenhall and Riley, 2003).
 
-    Their sum over the correlations between terms is taken on lags that crowd around each multiple of tau,
-    where it changes fastest. That does the work of their tables of limiting cases.
+    The variance is the mean of M = `terms` squares, which are correlated. With d = `order`, S terms to each
+    tau (m if they overlap, else 1), and the covariance of phase c from `_phase_covariance`::
+
+        R(j) = sum over k = -d..d of (-1)^k C(2d, d + k) c(j / S + k)
+        edf  = M / (1 + 2 sum over j = 1..J of (1 - j / M) (R(j) / R(0))²),    J = min(M, (d + 1) S)
+
+    The sum over j is taken by the trapezoid rule, on lags that crowd around each multiple of tau, where R
+    changes fastest. That keeps it quick at any m, so the paper's tables of limiting cases are not needed.
     """
     stride = m if overlapping else 1
     last = min(terms, (order + 1) * stride)
@@ -76,7 +92,13 @@ def degrees_of_freedom(
 
 
 def _phase_covariance(t: Floats, alpha: int, samples: int) -> Floats:
-    """The generalised autocovariance, up to a factor, of phase averaged over 1 / `samples` of tau."""
+    """The generalised autocovariance, up to a factor, of phase averaged over 1 / F of tau.
+
+    With t in units of tau, F = `samples` and p = 3 - alpha::
+
+        w(t) = |t|^p for odd p,    |t|^p ln|t| for even p
+        c(t) = F² (w(t - 1/F) - 2 w(t) + w(t + 1/F))
+    """
     power = 3 - alpha
 
     def integrated(u: Floats) -> Floats:
@@ -85,7 +107,7 @@ def _phase_covariance(t: Floats, alpha: int, samples: int) -> Floats:
 
     step = 1 / samples
     near = samples**2 * (integrated(t - step) - 2 * integrated(t) + integrated(t + step))
-    # Far from zero that second difference drowns in rounding, and equals the second derivative.
+    # Far from zero, rounding swamps that second difference, so the second derivative of w takes its place.
     u = np.maximum(np.abs(t), step)
     factor = power * (power - 1)
     far = u ** (power - 2) * (factor if power % 2 else factor * np.log(u) + 2 * power - 1)
@@ -93,7 +115,12 @@ def _phase_covariance(t: Floats, alpha: int, samples: int) -> Floats:
 
 
 def total_degrees_of_freedom(alpha: int, *, m: int, terms: int) -> float:
-    """The same for TOTVAR. Under phase noise it is taken to be as good as the overlapping Allan variance."""
+    """The degrees of freedom of TOTVAR, for a record of length T (NIST SP 1065)::
+
+        edf = b T / tau - c
+
+    That holds for the frequency noises. Under phase noise, those of the overlapping Allan variance are used.
+    """
     if alpha > 0:
         inner = max(terms + 2 - 2 * m, 1)
         return degrees_of_freedom(alpha, order=2, m=m, terms=inner, overlapping=True, modified=False)
@@ -102,7 +129,12 @@ def total_degrees_of_freedom(alpha: int, *, m: int, terms: int) -> float:
 
 
 def interval(deviation: Floats, freedom: Floats, confidence: float) -> tuple[Floats, Floats]:
-    """The two-sided chi-squared interval of a deviation."""
+    """The two-sided confidence interval of a deviation s with v degrees of freedom.
+
+    With chi2(q) the q-quantile of the chi-squared distribution, and p the confidence::
+
+        s sqrt(v / chi2((1 + p) / 2))  <  sigma  <  s sqrt(v / chi2((1 - p) / 2))
+    """
     from scipy.special import chdtri
 
     tail = (1 - confidence) / 2

@@ -11,7 +11,7 @@ import numpy as np
 from hil.common.arrays import Floats, Integers
 from hil.timing.compiled import compiled
 
-# Without this allowance, a miss every thousand readings would leave no TDEV beyond 333 intervals.
+# If MDEV's windows had to be full, one miss in a thousand readings would leave no tau beyond 333 intervals.
 LEAST_FILL = 0.8
 _BLOCK = 1024
 
@@ -57,7 +57,14 @@ def difference_squares(x: Floats, m: int, order: int) -> tuple[float, int]:
 
 @compiled()
 def modified_squares(x: Floats, m: int) -> tuple[float, int]:
-    """Means of m successive second differences, or of those known if they fill `LEAST_FILL` of the window."""
+    """The squared means of m successive second differences, for MDEV and TDEV.
+
+    With d[i] = x[i + 2m] - 2 x[i + m] + x[i], the window's sum is updated as it slides::
+
+        S[j + 1] = S[j] + d[j + m] - d[j]
+
+    A window with gaps gives the mean of the differences that it has, if they fill `LEAST_FILL` of it.
+    """
     total, count, window, filled = 0.0, 0, 0.0, 0
     if len(x) < 3 * m:
         return total, count
@@ -82,7 +89,7 @@ def modified_squares(x: Floats, m: int) -> tuple[float, int]:
             total += part / m / m
             count += size
             continue
-        for i in range(size):  # the same again with care, for a block that meets a gap
+        for i in range(size):  # the block meets a gap, so it is done again with a test of each term
             if entering[i] == entering[i]:
                 window += entering[i]
                 filled += 1
@@ -97,7 +104,7 @@ def modified_squares(x: Floats, m: int) -> tuple[float, int]:
 
 @compiled()
 def reflected_squares(x: Floats, m: int) -> tuple[float, int]:
-    """The second differences that TOTDEV adds at the start of a stretch, by reflecting it there."""
+    """The second differences that TOTDEV adds at a stretch's start, with x[-j] = 2 x[0] - x[j]."""
     total, count = 0.0, 0
     for i in range(1, m):
         term = (x[i + m] - x[i]) - (x[i] - x[0]) - (x[m - i] - x[0])
@@ -108,20 +115,22 @@ def reflected_squares(x: Floats, m: int) -> tuple[float, int]:
 
 
 @compiled()
-def sum_squares(x: Floats, edges: Integers, m: int, order: int, estimator: int) -> tuple[float, int]:
-    """Add up an estimator's terms over all stretches. It is numbered as in `statistics._Estimator`."""
+def sum_squares(
+    x: Floats, edges: Integers, m: int, order: int, overlapping: bool, modified: bool, reflected: bool
+) -> tuple[float, int]:
+    """Add up a statistic's terms over all stretches. `statistics._Definition` explains the options."""
     total, count = 0.0, 0
     for index in range(len(edges) - 1):
         stretch = x[edges[index] : edges[index + 1]]
         if len(stretch) <= order * m:
             continue
-        if estimator == 0:
+        if not overlapping:
             part, known = difference_squares(stretch[::m].copy(), 1, order)
-        elif estimator == 2:
+        elif modified:
             part, known = modified_squares(stretch, m)
         else:
             part, known = difference_squares(stretch, m, order)
-        if estimator == 3:
+        if reflected:
             while len(stretch) and np.isnan(stretch[0]):
                 stretch = stretch[1:]
             while len(stretch) and np.isnan(stretch[-1]):
@@ -137,7 +146,7 @@ def sum_squares(x: Floats, edges: Integers, m: int, order: int, estimator: int) 
 
 @compiled()
 def _ahead(extremes: Floats, shift: int, size: int, scratch: Floats) -> Floats:
-    """The values `shift` further on, copied if they overlap the block, since that would forbid SIMD."""
+    """The extremes `shift` further on, as a copy if they overlap the block, since overlap prevents SIMD."""
     ahead = extremes[shift:]
     if shift >= size:
         return ahead
@@ -149,13 +158,13 @@ def _ahead(extremes: Floats, shift: int, size: int, scratch: Floats) -> Floats:
 @compiled()
 def _widen(high: Floats, low: Floats, next_high: Floats, next_low: Floats, size: int, best: float) -> float:
     """Merge each window of a block with a later one, and return the largest range so far."""
-    beaten = 0
+    larger = 0
     for i in range(size):
         top = next_high[i] if next_high[i] > high[i] else high[i]
         bottom = next_low[i] if next_low[i] < low[i] else low[i]
         high[i], low[i] = top, bottom
-        beaten += top - bottom > best
-    for i in range(size if beaten else 0):
+        larger += top - bottom > best
+    for i in range(size if larger else 0):
         best = max(best, high[i] - low[i])
     return best
 
@@ -164,8 +173,16 @@ def _widen(high: Floats, low: Floats, next_high: Floats, next_low: Floats, size:
 def largest_ranges(x: Floats, edges: Integers, factors: Integers) -> Floats:
     """MTIE at each of the rising averaging factors.
 
-    Two overlapping windows make one up to twice as wide, so each factor costs one pass over the record.
-    A stretch shorter than the window counts with its whole range.
+    `high[i]` and `low[i]` are the extremes of the w samples that start at i. Two such windows, s <= w apart,
+    together cover one of w + s samples::
+
+        high[i] = max(high[i], high[i + s])
+        low[i] = min(low[i], low[i + s])
+        MTIE(m) = max over i of (high[i] - low[i]),  once w = m + 1
+
+    A pass over the record can thus double the width, and each factor carries on from the one before. Octave
+    taus cost about one pass each. A missed reading starts as -inf in `high` and +inf in `low`, so that it is
+    never an extreme. A stretch shorter than the window counts with its whole range.
     """
     result = np.zeros(len(factors))
     scratch = np.empty(2 * _BLOCK)
@@ -201,7 +218,7 @@ def smooth(x: Floats, weight: float, state: float) -> Floats:
 
 
 @compiled("reassoc", "contract")
-def relax(white: Floats, decays: Floats, gains: Floats, states: Floats) -> Floats:
+def first_order_sections(white: Floats, decays: Floats, gains: Floats, states: Floats) -> Floats:
     """The sum of first-order sections that share one input. `states` carries on to the next call."""
     result = np.empty(len(white))
     for i in range(len(white)):

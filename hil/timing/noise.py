@@ -40,7 +40,13 @@ _GAINS[0] /= 1 - math.exp(-_STEP / 2)  # the slowest section stands for all slow
 
 
 def unit_density(noise: Noise, frequency_hz: Floats, tau0_s: float | None) -> Floats:
-    """The one-sided density of time error for h = 1, with the aliases of sampling if `tau0_s` is given."""
+    """The one-sided density of time error for h = 1.
+
+    For a continuous clock, and for one that is read every `tau0_s`, with s = `|sin(pi f tau0)|`::
+
+        S_x(f) = f^(alpha - 2) / (4 pi²)
+        S_x(f) = (s / (pi tau0))^(alpha - 2) (1 - droop s²) / (4 pi²)
+    """
     if tau0_s is None:
         return frequency_hz ** (noise - 2.0) / (4 * math.pi**2)
     sine = np.abs(np.sin(math.pi * frequency_hz * tau0_s))
@@ -63,12 +69,23 @@ def unit_allan_variance(noise: Noise, tau_s: Floats, bandwidth_hz: float) -> Flo
 
 
 class NoiseSource:
-    """Time error from one noise. The values do not depend on how they are split into draws."""
+    """Time error from one noise of level h. The values do not depend on how they are split into draws.
+
+    Unit white noise w passes through a two-tap filter, and is then summed (2 - alpha) / 2 times::
+
+        v[n] = (1 - a) w[n] + a w[n - 1],    4 a (1 - a) = droop
+        x = sigma (1 - z^-1)^((alpha - 2) / 2) v,    sigma² = h (2 pi tau0)^(2 - alpha) / (8 pi² tau0)
+
+    That gives the sampled density of `unit_density`. The flicker noises need half a summation, which is a
+    bank of first-order sections with the impulse response::
+
+        g[n] = sum over k of _GAINS[k] exp(-n _RATES[k])
+    """
 
     def __init__(self, noise: Noise, level: float, tau0_s: float, random: np.random.Generator) -> None:
         self._random = random
         self._sigma = math.sqrt(level * (2 * math.pi * tau0_s) ** (2 - noise) / (8 * math.pi**2 * tau0_s))
-        self._echo = (1 - math.sqrt(1 - _DROOP.get(noise, 0.0))) / 2
+        self._tap = (1 - math.sqrt(1 - _DROOP.get(noise, 0.0))) / 2
         self._previous = float(random.standard_normal())
         self._sections = np.zeros(len(_RATES)) if noise % 2 else None
         self._sums = [0.0] * ((2 - noise) // 2)
@@ -77,14 +94,14 @@ class NoiseSource:
         values = self._random.standard_normal(count)
         if not count:
             return values
-        if self._echo:
+        if self._tap:
             earlier = np.concatenate([[self._previous], values[:-1]])
             self._previous = values[-1]
-            values += self._echo * (earlier - values)
+            values += self._tap * (earlier - values)
         if self._sections is not None:
             from hil.timing import kernels
 
-            values = kernels.relax(values, np.exp(-_RATES), _GAINS, self._sections)
+            values = kernels.first_order_sections(values, np.exp(-_RATES), _GAINS, self._sections)
         for stage, carried in enumerate(self._sums):
             values[0] += carried
             self._sums[stage] = np.cumsum(values, out=values)[-1]

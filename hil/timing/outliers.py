@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from hil.common.arrays import Floats, Integers
+from hil.common.reprs import short_repr
 from hil.common.units import counted
 from hil.timing.errors import require_positive
 from hil.timing.record import Record
@@ -14,15 +15,28 @@ _FEWEST_READINGS = 10
 _GAUSSIAN_MEDIAN, _GAUSSIAN_TOP_TENTH = 0.6745, 1.645  # of the absolute value, in standard deviations
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Outliers:
+    """The jumps in a record that stand far out from its noise.
+
+    Attributes
+    ----------
+    readings
+        The indices of outliers: readings that jump away, after which the phase comes back within 100
+        readings.
+    steps
+        The indices at which the phase jumps and stays. In frequency data each is one bad reading.
+    step_sizes_s
+        The signed size of each step.
+    threshold_s
+        The change between neighbouring readings above which it counted as a jump.
+    """
+
     readings: Integers
-    """Indices of readings that jump away from their neighbours, which then carry on as before."""
     steps: Integers
-    """Indices at which the phase jumps and stays. In frequency data each is one bad reading."""
     step_sizes_s: Floats
     threshold_s: float
-    """The least change between neighbours that counted as a jump."""
 
 
 def find_outliers(record: Record, *, sigmas: float = 10.0) -> Outliers:
@@ -47,7 +61,7 @@ def find_outliers(record: Record, *, sigmas: float = 10.0) -> Outliers:
         if jump < resume:
             continue
         excursion = changes[jump : jump + _LONGEST_BURST + 1]
-        # It is over once a second jump brings the phase back.
+        # An excursion ends where a second jump brings the phase back to within the threshold.
         back = (np.abs(np.cumsum(excursion)) <= threshold) & (np.abs(excursion) > threshold / 2)
         if record.from_frequency:
             steps.append(jump)
@@ -68,9 +82,10 @@ def find_outliers(record: Record, *, sigmas: float = 10.0) -> Outliers:
 
 
 def _spread(sizes: Floats, rounding: float) -> float:
-    """The standard deviation of the changes, judged from their median and from their top tenth.
+    """The standard deviation of the changes, from their median or their 90th percentile, whichever says more.
 
-    What happens to a tenth of them is no accident: the edges of a digital clock jump by a whole tick.
+    The percentile keeps frequent jumps from counting as outliers. A digital clock's edges, for one, often
+    move by a whole period of its system clock.
     """
     common = len(sizes) - 1 - max(len(sizes) // 10, min(len(sizes) // 3, 2 * _FEWEST_READINGS))
     median, high = np.partition(sizes, [len(sizes) // 2, common])[[len(sizes) // 2, common]]
@@ -82,7 +97,28 @@ def _spread(sizes: Floats, rounding: float) -> float:
 
 
 def remove_outliers(record: Record, *, sigmas: float = 10.0) -> Record:
-    """Turn outlying readings into gaps. Phase steps stay, unless they come from bad frequency readings."""
+    """Turn outlying readings into gaps.
+
+    Phase steps stay, unless the record was summed from frequencies. There each step is one bad reading, which
+    is taken out and leaves a break.
+
+    Parameters
+    ----------
+    record
+        The time error to clean. One of under ten readings has no outliers.
+    sigmas
+        How many robust standard deviations a change between neighbours must exceed to count as a jump.
+
+    Returns
+    -------
+    Record
+        A copy, with a note of how many readings were removed.
+
+    Raises
+    ------
+    TimingError
+        If `sigmas` is not above zero.
+    """
     found = find_outliers(record, sigmas=sigmas)
     values, breaks, count = record.time_error_s.copy(), record.breaks, len(found.readings)
     values[found.readings] = np.nan

@@ -8,30 +8,58 @@ import numpy as np
 from numpy.typing import NDArray
 
 from hil.common.arrays import Floats, Integers
+from hil.common.reprs import short_repr
 from hil.timing.errors import TimingError, require_positive
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Record:
-    """Evenly spaced readings of a clock's time error, which is positive when the clock is early."""
+    """Evenly spaced readings of a clock's time error, which is positive when the clock is early.
+
+    Every analysis takes one. Get it from `read_capture` or `Clock.record`, or build it from your own array.
+
+    Parameters
+    ----------
+    time_error_s
+        One value for each sample interval, with NaN for a missed reading. The record holds a read-only view.
+    tau0_s
+        The sample interval.
+    settings
+        What the file's header says about how it was made.
+    simulated
+        Whether the readings come from a model. Reports then say so.
+    notes
+        What was assumed, repaired or changed on the way here, one sentence each.
+    name
+        What reports and messages call it, such as the file's name.
+    marks
+        The texts of `CaptureWriter.comment`, as pairs of the next reading's index and the text.
+    breaks
+        Indices at which the phase starts afresh, as after a gap in frequency data. No statistic spans one.
+    from_frequency
+        Whether the time error is a running sum of frequency readings. A jump in it is then one bad reading.
+    is_relative
+        Whether its zero is arbitrary, because it comes from frequencies or from one channel's time stamps, or
+        was detrended. Limits on absolute time error cannot be judged on it.
+
+    Raises
+    ------
+    TimingError
+        If the values are not one row or hold an infinity, `tau0_s` is not above zero, or a break lies outside
+        the record.
+    """
 
     time_error_s: Floats
-    """One value per sample interval, read-only. NaN marks a missed reading."""
     tau0_s: float
     settings: Mapping[str, Any] = field(default_factory=dict, kw_only=True)
-    """What the file's header says about how it was made."""
     simulated: bool = field(default=False, kw_only=True)
     notes: tuple[str, ...] = field(default=(), kw_only=True)
-    """What was assumed, repaired or changed on the way here, one sentence each."""
     name: str = field(default="", kw_only=True)
     marks: tuple[tuple[int, str], ...] = field(default=(), kw_only=True)
-    """`CaptureWriter.comment` texts, each with the index of the reading that follows it."""
     breaks: tuple[int, ...] = field(default=(), kw_only=True)
-    """Indices at which the phase starts afresh, as after a gap in frequency data. No statistic spans one."""
     from_frequency: bool = field(default=False, kw_only=True)
-    """Whether the time error is a running sum of frequency readings, each of whose jumps is a bad one."""
     is_relative: bool = field(default=False, kw_only=True)
-    """Whether its zero is arbitrary: it comes from frequencies or lone time stamps, or was detrended."""
 
     def __post_init__(self) -> None:
         values = np.asarray(self.time_error_s, dtype=np.float64, order="C").view()
@@ -74,6 +102,12 @@ def stretches(record: Record) -> Integers:
     return np.array([0, *record.breaks, record.samples], dtype=np.int64)
 
 
+def reading_spans(record: Record) -> list[int]:
+    """For each stretch that has readings, the number of sample intervals from its first to its last."""
+    parts = np.split(~np.isnan(record.time_error_s), record.breaks)
+    return [len(part) - 1 - int(np.argmax(part) + np.argmax(part[::-1])) for part in parts if part.any()]
+
+
 def runs(flags: NDArray[np.bool_]) -> tuple[Integers, Integers]:
     """Where each run of true flags starts, and where it stops (one past its end)."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
@@ -86,33 +120,33 @@ def bridged(values: Floats) -> Floats:
     if not gaps.any() or gaps.all():
         return values
     starts, stops = runs(gaps)
-    banks = np.unique(np.concatenate([starts[starts > 0] - 1, stops[stops < len(values)]]))
+    neighbours = np.unique(np.concatenate([starts[starts > 0] - 1, stops[stops < len(values)]]))
     result = values.copy()
-    result[gaps] = np.interp(np.flatnonzero(gaps), banks, values[banks])
+    result[gaps] = np.interp(np.flatnonzero(gaps), neighbours, values[neighbours])
     return result
 
 
 def unwrap(values_s: Floats, period_s: float) -> Floats:
-    """Fold the first reading into half a period either side of zero, and make the rest follow on from it."""
+    """Undo a wrap at `period_s`. The first reading goes within half a period of zero, and the rest follow."""
     known = np.flatnonzero(~np.isnan(values_s))
     if not len(known):
         return values_s
     steps = np.diff(values_s[known], prepend=0.0) / period_s
     if len(known) < len(values_s):
-        # A clock that is off frequency may move more than half a period while nobody is looking.
+        # A clock that is off frequency may move more than half a period during a gap, so its rate is used.
         spans = np.diff(known, prepend=known[0])
         adjacent = steps[spans == 1]
         if len(adjacent):
             steps -= np.mean(adjacent - np.rint(adjacent)) * np.where(spans > 1, spans, 0)
     turns = np.rint(steps)
-    # A stray reading half a period off could be left one way round and rejoined the other, which would shift
-    # all that follows. So its two neighbours are compared with each other.
+    # The steps into and out of an outlier half a period off may be rounded to a net whole period, which would
+    # shift all later readings. So the outlier's two neighbours are compared with each other instead.
     large = np.abs(steps - turns) > 0.25
     if np.count_nonzero(large) < 0.1 * len(large):
-        strays = 1 + np.flatnonzero(large[1:-1] & large[2:] & ~large[:-2])
-        across = steps[strays] + steps[strays + 1]
+        outliers = 1 + np.flatnonzero(large[1:-1] & large[2:] & ~large[:-2])
+        across = steps[outliers] + steps[outliers + 1]
         agree = np.abs(across - np.rint(across)) < 0.1  # otherwise they are two true steps
-        turns[strays[agree] + 1] = np.rint(across[agree]) - turns[strays[agree]]
+        turns[outliers[agree] + 1] = np.rint(across[agree]) - turns[outliers[agree]]
     result = values_s.copy()
     result[known] -= np.cumsum(turns, out=turns) * period_s
     return result

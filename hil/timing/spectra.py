@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.common.arrays import Floats
+from hil.common.reprs import short_repr
 from hil.common.units import with_unit
 from hil.timing.errors import TimingError, require_positive
 from hil.timing.record import Record, bridged, stretches
@@ -21,41 +22,115 @@ _FALSE_SPUR_CHANCE = 1e-4  # per spectrum, were the noise floor known exactly
 _MOST_SPURS = 50
 
 
+def _radians_per_s(carrier_hz: float) -> float:
+    return 2 * math.pi * require_positive("The carrier", carrier_hz)
+
+
 @dataclass(frozen=True)
 class Spur:
-    """A tone in the time error."""
+    """A tone in the time error.
+
+    Attributes
+    ----------
+    frequency_hz
+        The centre of the tone's power, which is its offset from the carrier.
+    rms_s
+        The tone's rms time error, with the noise under it subtracted.
+    """
 
     frequency_hz: float
     rms_s: float
 
     def dbc(self, carrier_hz: float) -> float:
-        """The level of each sideband that the tone puts on a carrier, while the modulation is small."""
-        return 10 * math.log10(
-            (2 * math.pi * require_positive("The carrier", carrier_hz) * self.rms_s) ** 2 / 2
-        )
+        """The level of each sideband that the tone puts on a carrier, while the modulation is small.
+
+        Parameters
+        ----------
+        carrier_hz
+            The frequency of the clock, f0.
+
+        Returns
+        -------
+        float
+            `10 log10((2 pi f0 rms)² / 2)`, in dBc.
+
+        Raises
+        ------
+        TimingError
+            If the carrier is not above zero.
+        """
+        return 10 * math.log10((_radians_per_s(carrier_hz) * self.rms_s) ** 2 / 2)
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Spectrum:
-    """A one-sided power spectral density of time error."""
+    """A one-sided power spectral density of time error, S_x(f).
+
+    Attributes
+    ----------
+    frequency_hz
+        The centre of each bin.
+    density_s2_per_hz
+        The density in each bin.
+    edges_hz
+        The bounds of the bins: one more than there are frequencies.
+    averages
+        How many overlapping segments were averaged.
+    spurs
+        Up to 50 tones that stand out from the noise, the strongest first. Their power is in the density too.
+    notes
+        How gaps were treated, if there were any.
+    """
 
     frequency_hz: Floats
     density_s2_per_hz: Floats
     edges_hz: Floats
-    """The bounds of the bins: one more than there are frequencies."""
     averages: int
     spurs: tuple[Spur, ...]
-    """The strongest first. Their power is part of the density too."""
     notes: tuple[str, ...] = ()
 
     def phase_noise_dbc_per_hz(self, carrier_hz: float) -> Floats:
-        """L(f), half the density of phase, for a carrier with this time error."""
-        scale = (2 * math.pi * require_positive("The carrier", carrier_hz)) ** 2 / 2
+        """The single-sideband phase noise of a carrier with this time error::
+
+            L(f) = 10 log10((2 pi f0)² S_x(f) / 2)
+
+        Parameters
+        ----------
+        carrier_hz
+            The frequency of the clock, f0.
+
+        Returns
+        -------
+        Floats
+            L(f) at each of `frequency_hz`.
+
+        Raises
+        ------
+        TimingError
+            If the carrier is not above zero.
+        """
         with np.errstate(divide="ignore"):
-            return 10 * np.log10(scale * self.density_s2_per_hz)
+            return 10 * np.log10(_radians_per_s(carrier_hz) ** 2 / 2 * self.density_s2_per_hz)
 
     def rms_jitter_s(self, low_hz: float | None = None, high_hz: float | None = None) -> float:
-        """The rms time error in a band, spurs included. The default is the whole spectrum."""
+        """The rms time error in a band, spurs included.
+
+        Parameters
+        ----------
+        low_hz, high_hz
+            The ends of the band. By default, those of the spectrum.
+
+        Returns
+        -------
+        float
+            The square root of the density's integral over the band.
+
+        Raises
+        ------
+        TimingError
+            If the band is empty or reaches outside the spectrum.
+        """
         first, last = float(self.edges_hz[0]), float(self.edges_hz[-1])
         low, high = first if low_hz is None else low_hz, last if high_hz is None else high_hz
         if not first * (1 - 1e-9) <= low < high <= last * (1 + 1e-9):
@@ -66,10 +141,25 @@ class Spectrum:
         return math.sqrt(np.sum(self.density_s2_per_hz * np.diff(np.clip(self.edges_hz, low, high))))
 
     def smoothed(self, points_per_decade: float = 10) -> "Spectrum":
-        """Merge bins into bands of equal width on a logarithmic axis. The power in each is kept."""
-        step = np.floor(
-            np.log10(self.frequency_hz) * require_positive("points_per_decade", points_per_decade)
-        )
+        """Merge bins into bands of equal width on a logarithmic axis.
+
+        Parameters
+        ----------
+        points_per_decade
+            The number of bands to a decade. Bins that are already wider stay as they are.
+
+        Returns
+        -------
+        Spectrum
+            A copy with the mean density in each band, so that the total power is the same.
+
+        Raises
+        ------
+        TimingError
+            If `points_per_decade` is not above zero.
+        """
+        require_positive("points_per_decade", points_per_decade)
+        step = np.floor(np.log10(self.frequency_hz) * points_per_decade)
         starts = np.flatnonzero(np.diff(step, prepend=-np.inf))
         edges = np.append(self.edges_hz[starts], self.edges_hz[-1])
         power = np.add.reduceat(self.density_s2_per_hz * np.diff(self.edges_hz), starts)
@@ -78,10 +168,30 @@ class Spectrum:
 
 
 def spectrum(record: Record, *, segments: int = 4) -> Spectrum:
-    """Estimate the spectrum by Welch's method, with Hann windows that overlap by half or more.
+    """Estimate the spectrum of the time error by Welch's method.
 
-    Each segment is about 1 / `segments` of the record, and has its own straight line removed. More segments
-    give a steadier estimate that starts at a higher frequency.
+    Each of K segments of L samples, which overlap by about half, has its own straight line removed and a Hann
+    window w applied. At f = k / (L tau0)::
+
+        S_x(f) = 2 tau0 / (K sum w[n]²) * sum over segments of |sum w[n] x[n] exp(-2 pi j k n / L)|²
+
+    Parameters
+    ----------
+    record
+        The time error. Short gaps are bridged, and no segment spans a break.
+    segments
+        The record's length over that of a segment. More give a steadier estimate that starts at a higher
+        frequency. Segments are shortened if gaps or breaks leave no room for them.
+
+    Returns
+    -------
+    Spectrum
+        The density from 2 / (L tau0) to half the sample rate, and its spurs.
+
+    Raises
+    ------
+    TimingError
+        If `segments` is under 1, or the record has no run of 16 readings.
     """
     if segments < 1:
         raise TimingError(f"A spectrum needs at least one segment, not {segments}.")
@@ -113,10 +223,8 @@ def spectrum(record: Record, *, segments: int = 4) -> Spectrum:
             "For the spectrum only, short gaps are bridged by straight lines; segments that lack over "
             f"{_MOST_MISSING:.0%} of their {with_unit(length * record.tau0_s, 's')} are left out."
         )
-    resolution_s = float(np.spacing(np.fmax.reduce(np.abs(record.time_error_s))))
-    spurs = tuple(
-        spur for spur in _spurs(frequency_hz, density, independent) if spur.rms_s > 100 * resolution_s
-    )
+    least_s = 100 * float(np.spacing(np.fmax.reduce(np.abs(record.time_error_s))))  # less is rounding
+    spurs = tuple(spur for spur in _spurs(frequency_hz, density, independent) if spur.rms_s > least_s)
     return Spectrum(frequency_hz, density, edges_hz, len(starts), spurs, tuple(notes))
 
 
@@ -127,16 +235,15 @@ def _fast_length(most: int) -> int:
 
 
 def _usable_starts(record: Record, length: int) -> list[int]:
+    """The first sample of each segment that lies within a stretch and has few enough gaps."""
     edges = stretches(record)
     starts = []
     for index in np.flatnonzero(np.diff(edges) >= length):
         first, last = edges[index], edges[index + 1] - length
         count = math.ceil(2 * (last - first) / length - 0.25) + 1
         for start in np.linspace(first, last, count).astype(int).tolist():
-            if (
-                np.count_nonzero(np.isnan(record.time_error_s[start : start + length]))
-                <= _MOST_MISSING * length
-            ):
+            missing = np.count_nonzero(np.isnan(record.time_error_s[start : start + length]))
+            if missing <= _MOST_MISSING * length:
                 starts.append(start)
     return starts
 
@@ -157,11 +264,18 @@ def _noise_floor(density: Floats) -> Floats:
 
 
 def _spurs(frequency_hz: Floats, density: Floats, averages: float) -> list[Spur]:
+    """The peaks that noise alone is unlikely to have made.
+
+    Under noise, a bin is chi-squared with 2 `averages` degrees of freedom, and the floor is its median. With
+    N bins, a peak counts if::
+
+        density / floor > 1.5 chi2(1 - _FALSE_SPUR_CHANCE / N) / chi2(1/2)
+    """
     from scipy.special import chdtri
 
     floor = _noise_floor(density)
     ratio = chdtri(2 * averages, _FALSE_SPUR_CHANCE / len(density)) / chdtri(2 * averages, 0.5)
-    peaks = np.flatnonzero(density > 1.5 * ratio * floor)  # half again, as the floor is itself an estimate
+    peaks = np.flatnonzero(density > 1.5 * ratio * floor)  # 1.5 allows for the error of the floor
     spurs: list[Spur] = []
     for peak in peaks[np.argsort(-density[peaks])].tolist():
         lobe = slice(max(peak - _LOBE_BINS, 0), peak + _LOBE_BINS + 1)
@@ -176,10 +290,31 @@ def _spurs(frequency_hz: Floats, density: Floats, averages: float) -> list[Spur]
 
 
 def tdev_from_density(density: Callable[[Floats], ArrayLike], taus_s: ArrayLike, *, tau0_s: float) -> Floats:
-    """The TDEV of noise that is sampled every `tau0_s`, at each tau (a multiple of it).
+    """The TDEV of noise with a given spectrum.
 
-    `density` maps frequencies in Hz, up to half the sample rate, to the one-sided time-error density in
-    s²/Hz. It should be smooth: a spur narrower than 1 % of its frequency can be missed.
+    With tau = m tau0, and the integral from zero to half the sample rate::
+
+        TDEV²(tau) = 8/3 ∫ S_x(f) sin^6(pi f tau) / (m sin(pi f tau0))² df
+
+    Parameters
+    ----------
+    density
+        A function from frequencies in Hz to the one-sided density of time error, S_x, in s²/Hz. It should be
+        smooth: a spur narrower than 1 % of its frequency can be missed.
+    taus_s
+        The observation intervals, which should be multiples of `tau0_s`.
+    tau0_s
+        The interval at which the noise is sampled.
+
+    Returns
+    -------
+    Floats
+        TDEV in seconds at each tau.
+
+    Raises
+    ------
+    TimingError
+        If `tau0_s` is not above zero, or a tau is shorter than it.
     """
     require_positive("The sample interval", tau0_s)
     result = []
@@ -189,7 +324,7 @@ def tdev_from_density(density: Callable[[Floats], ArrayLike], taus_s: ArrayLike,
             raise TimingError(
                 f"TDEV starts at the sample interval, {tau0_s:g} s, so there is none at {tau_s:g} s."
             )
-        # In u = f tau the kernel is sin^6(pi u) / sin^2(pi u / m). Past some lobes, sin^6 acts as its mean.
+        # The integral is taken in u = f tau. Beyond 40 lobes, sin^6(pi u) is replaced by its mean, 5/16.
         knee = min(m / 2, 40)
         u = np.concatenate(
             [np.geomspace(1e-5, 0.25, 1000)[:-1], np.linspace(0.25, knee, math.ceil(knee * 400))]

@@ -3,86 +3,157 @@
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from enum import IntEnum
-from itertools import pairwise
 
 import numpy as np
 
 from hil.common.arrays import Floats, Integers
+from hil.common.reprs import short_repr
 from hil.common.units import listed
 from hil.timing.confidence import degrees_of_freedom, interval, noise_exponents, total_degrees_of_freedom
 from hil.timing.errors import TimingError, require_positive
-from hil.timing.record import Record, stretches
+from hil.timing.record import Record, reading_spans, stretches
 
 Taus = str | Iterable[float]
-SPACINGS = ("octave", "decade", "all")
 
-# Every tau of a longer record would take hours, and show nothing that this many to a decade do not.
+# The cost of every tau grows as the square of the length, so longer records get a dense logarithmic set.
 _ALL_TAUS_MAX_SAMPLES = 60_000
 _DENSE_PER_DECADE = 200
 
 
-class _Estimator(IntEnum):
-    SPACED = 0
-    OVERLAPPING = 1
-    MODIFIED = 2
-    TOTAL = 3
-    RANGE = 4
-
-
 @dataclass(frozen=True)
 class _Definition:
-    title: str
-    estimator: _Estimator
-    order: int  # of the differences of phase
-    divisor: float  # of their mean square
-    unit: str  # "s", or "" for a statistic that is divided by tau
+    """A statistic as the root of a mean square of differences of phase.
 
-    def largest_factor(self, samples: int) -> int:
-        return samples // 3 if self.estimator is _Estimator.MODIFIED else (samples - 1) // self.order
+    MTIE is no mean square, and has its own kernel. Its order of 1 says only that a window spans one tau.
+
+    Attributes
+    ----------
+    order
+        Whether the differences are the first, second or third.
+    divisor
+        What their mean square is divided by.
+    unit
+        "s", or empty for a statistic that is also divided by tau.
+    overlapping
+        Whether a difference starts at every sample, and not only at every m-th.
+    modified
+        Whether m successive differences are averaged before squaring.
+    reflected
+        Whether the record is extended by reflection at both ends.
+    """
+
+    title: str
+    order: int
+    divisor: float
+    unit: str = ""
+    overlapping: bool = True
+    modified: bool = False
+    reflected: bool = False
 
 
 _DEFINITIONS = {
-    "adev": _Definition("Allan deviation", _Estimator.SPACED, 2, 2, ""),
-    "oadev": _Definition("Overlapping Allan deviation", _Estimator.OVERLAPPING, 2, 2, ""),
-    "mdev": _Definition("Modified Allan deviation", _Estimator.MODIFIED, 2, 2, ""),
-    "tdev": _Definition("Time deviation", _Estimator.MODIFIED, 2, 6, "s"),
-    "hdev": _Definition("Hadamard deviation", _Estimator.SPACED, 3, 6, ""),
-    "ohdev": _Definition("Overlapping Hadamard deviation", _Estimator.OVERLAPPING, 3, 6, ""),
-    "totdev": _Definition("Total deviation", _Estimator.TOTAL, 2, 2, ""),
-    "tierms": _Definition("RMS time interval error", _Estimator.OVERLAPPING, 1, 1, "s"),
-    "mtie": _Definition("Maximum time interval error", _Estimator.RANGE, 1, 1, "s"),
+    "adev": _Definition("Allan deviation", 2, 2, overlapping=False),
+    "oadev": _Definition("Overlapping Allan deviation", 2, 2),
+    "mdev": _Definition("Modified Allan deviation", 2, 2, modified=True),
+    "tdev": _Definition("Time deviation", 2, 6, "s", modified=True),
+    "hdev": _Definition("Hadamard deviation", 3, 6, overlapping=False),
+    "ohdev": _Definition("Overlapping Hadamard deviation", 3, 6),
+    "totdev": _Definition("Total deviation", 2, 2, reflected=True),
+    "tierms": _Definition("RMS time interval error", 1, 1, "s"),
+    "mtie": _Definition("Maximum time interval error", 1, 1, "s"),
 }
 STATISTICS = tuple(_DEFINITIONS)
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class Statistic:
-    """One statistic against tau. The last three arrays are there only if an interval was asked for."""
+    """One statistic against the observation interval, tau.
+
+    Attributes
+    ----------
+    name
+        Its name in `STATISTICS`, such as `oadev`.
+    title
+        Its name in words.
+    unit
+        Either "s", or empty for a fractional frequency.
+    tau_s
+        The taus at which it could be computed, rising.
+    value
+        The statistic at each tau, in `unit`.
+    terms
+        How many differences, or for MTIE how many windows, lie behind each value.
+    notes
+        Which taus were moved or left out, and why.
+    lower, upper
+        The ends of each value's confidence interval, NaN where the noise type is unknown. They are None
+        unless an interval was asked for and the statistic is of the Allan family.
+    alpha
+        The dominant noise at each tau, as the exponent that `Noise` uses. Hadamard deviations can also show
+        -3 and -4. It is NaN or None where the interval is.
+    """
 
     name: str
     title: str
     unit: str
-    """Either "s", or empty for a fractional frequency."""
     tau_s: Floats
     value: Floats
     terms: Integers
-    """How many differences or windows lie behind each value."""
     notes: tuple[str, ...] = ()
     lower: Floats | None = None
     upper: Floats | None = None
     alpha: Floats | None = None
-    """The dominant noise, as a `Noise` exponent. NaN, like the interval, where the record cannot tell."""
 
 
 def statistic(
     record: Record, name: str, *, taus: Taus = "octave", confidence: float | None = None
 ) -> Statistic:
-    """Compute one of `STATISTICS`, skipping whatever needs a missed reading.
+    """Compute a statistic of stability, skipping whatever needs a missed reading.
 
-    `taus` is `octave`, `decade` (1, 2, 4, 10, ...), `all`, or times in seconds, each of which moves to the
-    nearest multiple of the sample interval. `confidence`, such as 0.683, adds the noise type and an
-    interval to the Allan family.
+    With time error x and tau = m tau0, the differences of phase are::
+
+        D1[i] = x[i + m] - x[i]
+        D2[i] = x[i + 2m] - 2 x[i + m] + x[i]
+        D3[i] = x[i + 3m] - 3 x[i + 2m] + 3 x[i + m] - x[i]
+        M[i]  = (D2[i] + ... + D2[i + m - 1]) / m
+
+    and, with `<>` for the mean over i (NIST SP 1065)::
+
+        oadev²  = <D2²> / (2 tau²)
+        mdev²   = <M²> / (2 tau²)
+        tdev²   = <M²> / 6 = tau² mdev² / 3
+        ohdev²  = <D3²> / (6 tau²)
+        tierms² = <D1²>
+        mtie    = max over i of (max - min of x[i], ..., x[i + m])
+
+    `adev` and `hdev` are `oadev` and `ohdev` with only i = 0, m, 2m, ... `totdev` is `oadev` of the record
+    extended by reflection at each end, `x[-j] = 2 x[0] - x[j]`, without bias correction. A confidence
+    interval takes the variance to be chi-squared, with Greenhall and Riley's degrees of freedom for the
+    dominant noise.
+
+    Parameters
+    ----------
+    record
+        The time error. No difference or window spans one of its breaks.
+    name
+        One of `STATISTICS`.
+    taus
+        `octave` (1, 2, 4, 8, ... sample intervals), `decade` (1, 2, 4, 10, ...), `all` (200 to a decade
+        beyond 60,000 samples), or times in seconds, each of which moves to the nearest multiple of the sample
+        interval.
+    confidence
+        A probability, such as 0.683. It adds the noise type and an interval to all but `tierms` and `mtie`.
+
+    Returns
+    -------
+    Statistic
+        The values at those of the taus that the record allows, which may be none.
+
+    Raises
+    ------
+    TimingError
+        If the name or spacing is unknown, a tau is not above zero, or the confidence is not between 0 and 1.
     """
     from hil.timing import kernels
 
@@ -91,15 +162,15 @@ def statistic(
     if confidence is not None and not 0 < confidence < 1:
         raise TimingError(f"The confidence must lie between 0 and 1, such as 0.683, not {confidence:g}.")
     definition = _DEFINITIONS[name]
-    factors, notes = _factors(record, definition.largest_factor(record.samples), taus, name.upper())
+    largest = record.samples // 3 if definition.modified else (record.samples - 1) // definition.order
+    factors, notes = _factors(record, largest, taus, name.upper())
     x, edges = record.time_error_s, stretches(record)
-    if definition.estimator is _Estimator.RANGE:
+    if name == "mtie":
         terms = _windows(record, factors)
         value = kernels.largest_ranges(x, edges, factors)
     else:
-        sums = [
-            kernels.sum_squares(x, edges, m, definition.order, int(definition.estimator)) for m in factors
-        ]
+        form = (definition.order, definition.overlapping, definition.modified, definition.reflected)
+        sums = [kernels.sum_squares(x, edges, m, *form) for m in factors]
         terms = np.array([count for _, count in sums], dtype=np.int64)
         value = np.sqrt(np.array([total for total, _ in sums]) / np.maximum(terms, 1) / definition.divisor)
     tau_s = factors.astype(np.float64) * record.tau0_s
@@ -119,22 +190,16 @@ def statistic(
 
 def _windows(record: Record, factors: Integers) -> Integers:
     """How many windows fit between the first and last readings of the stretches."""
-    known = ~np.isnan(record.time_error_s)
-    edges = stretches(record)
-    counts = np.zeros(len(factors), dtype=np.int64)
-    for start, stop in pairwise(edges):
-        part = known[start:stop]
-        if part.any():
-            counts += np.maximum(len(part) - np.argmax(part) - np.argmax(part[::-1]) - factors, 0)
+    known, counts = ~np.isnan(record.time_error_s), np.zeros_like(factors)
+    for span in reading_spans(record):
+        counts += np.maximum(span + 1 - factors, 0)
     if len(factors) and not known.all():  # a window that never holds two readings says nothing
         counts[factors < np.diff(np.flatnonzero(known)).min(initial=record.samples)] = 0
     return counts
 
 
-def _nearest_factors(
-    taus: Iterable[float], tau0_s: float, largest: int, label: str
-) -> tuple[Floats, list[str]]:
-    notes = []
+def _nearest(taus: Iterable[float], tau0_s: float, largest: int, label: str, notes: list[str]) -> Floats:
+    """The averaging factors nearest to the taus asked for, with notes on those moved or left out."""
     asked = np.array([require_positive("Each tau", tau) for tau in taus])
     factors = np.rint(np.minimum(asked / tau0_s, 2.0**62))
     usable = (asked >= tau0_s * (1 - 1e-3)) & (factors <= largest)
@@ -147,20 +212,20 @@ def _nearest_factors(
         reach = f"{tau0_s:g} s to {largest * tau0_s:g} s" if largest > 0 else "no tau at all"
         lost = listed(f"{tau:g} s" for tau in asked[~usable])
         notes.append(f"No {label} at {lost}: this record allows {reach}.")
-    return factors[usable], notes
+    return factors[usable]
 
 
 def _factors(record: Record, largest: int, taus: Taus, label: str) -> tuple[Integers, list[str]]:
     notes: list[str] = []
     factors: np.ndarray
     if not isinstance(taus, str):
-        factors, notes = _nearest_factors(taus, record.tau0_s, largest, label)
+        factors = _nearest(taus, record.tau0_s, largest, label, notes)
     elif taus == "octave":
         factors = 2 ** np.arange(40)
     elif taus == "decade":
         factors = np.outer(10 ** np.arange(12), [1, 2, 4])
     elif taus != "all":
-        raise TimingError(f"Taus are {', '.join(SPACINGS)} or a list of seconds, not {taus!r}.")
+        raise TimingError(f"Taus are octave, decade, all or a list of seconds, not {taus!r}.")
     elif record.samples <= _ALL_TAUS_MAX_SAMPLES:
         factors = np.arange(1, largest + 1)
     else:
@@ -183,16 +248,10 @@ def _with_intervals(result: Statistic, record: Record, factors: list[int], confi
     def freedom_at(alpha: float, m: int, terms: int) -> float:
         if math.isnan(alpha):
             return math.nan
-        if definition.estimator is _Estimator.TOTAL:
+        if definition.reflected:
             return total_degrees_of_freedom(int(alpha), m=m, terms=terms)
-        return degrees_of_freedom(
-            int(alpha),
-            order=definition.order,
-            m=m,
-            terms=terms,
-            overlapping=definition.estimator is not _Estimator.SPACED,
-            modified=definition.estimator is _Estimator.MODIFIED,
-        )
+        form = {"overlapping": definition.overlapping, "modified": definition.modified}
+        return degrees_of_freedom(int(alpha), order=definition.order, m=m, terms=terms, **form)
 
     alphas = noise_exponents(record, factors, order=definition.order)
     freedom = np.array(list(map(freedom_at, alphas, factors, result.terms.tolist())))

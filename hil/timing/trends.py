@@ -19,22 +19,37 @@ _DEGREES = {"offset": 0, "frequency": 1, "drift": 2}
 
 @dataclass(frozen=True)
 class Trend:
-    """Least-squares figures. One that needs more readings than there are is NaN."""
+    """A record's least-squares trend. A figure that needs more readings than there are is NaN.
+
+    Attributes
+    ----------
+    mean_s
+        The mean time error.
+    frequency_offset
+        The fractional frequency offset: the slope of the best straight line through the time error.
+    drift_per_s
+        The change of fractional frequency in a second: the second derivative of the best parabola.
+    """
 
     mean_s: float
     frequency_offset: float
-    """Fractional: the slope of the best straight line through the time error."""
     drift_per_s: float
-    """The change of fractional frequency per second, from the best parabola."""
 
 
 @dataclass(frozen=True)
 class Accuracy:
-    """A clock's worst departures from its reference, as opposed to its stability."""
+    """A clock's worst departures from its reference, as opposed to its stability.
+
+    Attributes
+    ----------
+    time_error_s
+        The largest size of the time error.
+    frequency_offset
+        The largest size of the fractional frequency offset, averaged over tau. Multiply by 1e6 for ppm.
+    """
 
     time_error_s: float
     frequency_offset: float
-    """Fractional, averaged over the observation interval. Multiply by 1e6 for ppm."""
 
 
 def fit_polynomial(values: Floats, degree: int, *, breaks: tuple[int, ...] = ()) -> Polynomial:
@@ -72,12 +87,41 @@ def _fit(record: Record, degree: int) -> tuple[Polynomial, float]:
 
 
 def trend(record: Record) -> Trend:
-    """Fit the mean, the frequency offset and the drift. The record is left as it is."""
+    """Fit the mean, the frequency offset and the drift, each by its own least-squares polynomial.
+
+    Parameters
+    ----------
+    record
+        The time error. Gaps are skipped, and the jump at a restart does not bend the fit.
+
+    Returns
+    -------
+    Trend
+        The three figures. `detrend` subtracts them.
+    """
     return Trend(*(_fit(record, degree)[1] for degree in _DEGREES.values()))
 
 
 def detrend(record: Record, remove: Literal["offset", "frequency", "drift"] = "frequency") -> Record:
-    """Subtract the mean (`offset`), the best line (`frequency`) or the best parabola (`drift`)."""
+    """Subtract a least-squares trend from the time error.
+
+    Parameters
+    ----------
+    record
+        The time error. Its gaps and breaks are kept.
+    remove
+        `offset` for the mean, `frequency` for the best line, or `drift` for the best parabola.
+
+    Returns
+    -------
+    Record
+        A copy that `is_relative`, with a note of what was removed.
+
+    Raises
+    ------
+    TimingError
+        If `remove` is unknown, or there are too few readings for the fit.
+    """
     if remove not in _DEGREES:
         raise TimingError(f"Cannot remove {remove!r}; choose from {', '.join(_DEGREES)}.")
     degree = _DEGREES[remove]
@@ -95,7 +139,27 @@ def detrend(record: Record, remove: Literal["offset", "frequency", "drift"] = "f
 
 
 def time_interval_error(record: Record, tau_s: float) -> Floats:
-    """TIE(t, tau) = TE(t + tau) - TE(t) for each start t (Bregni 5.16), NaN where it is unknown."""
+    """The time interval error from each start t (Bregni, equation 5.16)::
+
+        TIE(t, tau) = TE(t + tau) - TE(t)
+
+    Parameters
+    ----------
+    record
+        The clock's time error, TE.
+    tau_s
+        The observation interval, a multiple of the sample interval.
+
+    Returns
+    -------
+    Floats
+        TIE in seconds, NaN where an end was missed or a break lies between the ends.
+
+    Raises
+    ------
+    TimingError
+        If `tau_s` is not such a multiple, or is longer than the record.
+    """
     m = round(require_positive("tau", tau_s) / record.tau0_s)
     if not 0 < m < record.samples or not math.isclose(m * record.tau0_s, tau_s, rel_tol=1e-6):
         raise TimingError(
@@ -108,12 +172,50 @@ def time_interval_error(record: Record, tau_s: float) -> Floats:
 
 
 def time_interval(record: Record, tau_s: float) -> Floats:
-    """TI(t, tau): how long the clock makes an interval that truly lasts `tau_s`, for each start t."""
+    """How long the clock makes an interval that truly lasts tau, from each start t::
+
+        TI(t, tau) = tau + TE(t + tau) - TE(t)
+
+    Parameters
+    ----------
+    record
+        The clock's time error, TE.
+    tau_s
+        The observation interval, a multiple of the sample interval.
+
+    Returns
+    -------
+    Floats
+        TI in seconds, NaN where an end was missed or a break lies between the ends.
+
+    Raises
+    ------
+    TimingError
+        If `tau_s` is not such a multiple, or is longer than the record.
+    """
     return tau_s + time_interval_error(record, tau_s)
 
 
 def accuracy(record: Record, *, tau_s: float | None = None) -> Accuracy:
-    """The largest time error, and the largest frequency offset over `tau_s` (by default one sample)."""
+    """Find the largest time error, and the largest frequency offset over an interval.
+
+    Parameters
+    ----------
+    record
+        The clock's time error, TE.
+    tau_s
+        The observation interval, a multiple of the sample interval. By default, one sample interval.
+
+    Returns
+    -------
+    Accuracy
+        The largest `|TE|`, and the largest `|TIE| / tau`.
+
+    Raises
+    ------
+    TimingError
+        If `tau_s` is not such a multiple, or is longer than the record.
+    """
     tau_s = record.tau0_s if tau_s is None else tau_s
     largest_step_s = np.fmax.reduce(np.abs(time_interval_error(record, tau_s)))
     return Accuracy(float(np.fmax.reduce(np.abs(record.time_error_s))), float(largest_step_s) / tau_s)

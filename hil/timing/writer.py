@@ -23,12 +23,42 @@ _VALUES_PER_WRITE = 1 << 14
 
 
 class CaptureWriter:
-    """Streams readings, in seconds, to a text file that stays readable whenever the writing stops.
+    """Streams readings to a text file that stays readable whenever the writing stops.
 
-    The readings are time error unless `intervals` is true. They are then a counter's raw start-to-stop
-    intervals, which `read_capture` negates, and unwraps if they wrap around every `wrap_s`.
-    `settings` may hold anything that JSON can. An existing file is replaced only if `overwrite` is true.
+    Use it in a `with` block, or call `close`. Each value is written with all its digits.
+
+    Parameters
+    ----------
+    path
+        The file to create. Missing folders are made.
+    tau0_s
+        The sample interval.
+    settings
+        How the capture was made, as anything that JSON can hold. It comes back in `Record.settings`.
+    simulated
+        Whether the readings come from a model.
+    overwrite
+        Whether an existing file may be replaced.
+    intervals
+        Whether the readings are a counter's raw start-to-stop intervals, which `read_capture` negates, and
+        not time error.
+    wrap_s
+        The period at which the readings wrap around, if they do. `read_capture` undoes the wrap.
+
+    Attributes
+    ----------
+    samples
+        How many readings have been written, missed ones included.
+    missing
+        How many of them were missed.
+
+    Raises
+    ------
+    TimingError
+        If the file exists or cannot be written, or `tau0_s` or `wrap_s` is not above zero.
     """
+
+    _more_entries: Mapping[str, Any] = {}
 
     def __init__(
         self,
@@ -50,7 +80,7 @@ class CaptureWriter:
             "tau0_s": require_positive("The sample interval", tau0_s),
             **({} if wrap_s is None else {"wrap_s": require_positive("The wrap period", wrap_s)}),
             "simulated": bool(simulated),
-            **self._more_entries(),
+            **self._more_entries,
         }
         header = [
             f"{SIGNATURE} {CAPTURE_FORMAT_VERSION}",
@@ -68,7 +98,18 @@ class CaptureWriter:
         self._write("\n".join(header))
 
     def append(self, values_s: ArrayLike) -> None:
-        """Add readings, NaN for each one missed, and hand them to the operating system."""
+        """Add readings, and hand them to the operating system before returning.
+
+        Parameters
+        ----------
+        values_s
+            One reading or several. NaN or an infinity marks one that was missed.
+
+        Raises
+        ------
+        TimingError
+            If the write fails, as on a full disk. The file is then closed, and keeps its whole lines.
+        """
         values = np.asarray(values_s, dtype=np.float64).ravel()
         for start in range(0, len(values), _VALUES_PER_WRITE):
             part = values[start : start + _VALUES_PER_WRITE]
@@ -79,10 +120,22 @@ class CaptureWriter:
             self.missing += len(part) - int(np.count_nonzero(known))
 
     def comment(self, text: str) -> None:
-        """Mark this place in the file. Each line of `text` comes back in `Record.marks`."""
+        """Mark this place in the file.
+
+        Parameters
+        ----------
+        text
+            What happened here. Each of its lines comes back in `Record.marks`.
+
+        Raises
+        ------
+        TimingError
+            If the write fails.
+        """
         self._write("\n".join(f"# {line}" for line in text.splitlines() or [""]))
 
     def close(self) -> None:
+        """Close the file. Closing it again does nothing."""
         self._file.close()
 
     def __enter__(self) -> Self:
@@ -90,9 +143,6 @@ class CaptureWriter:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _more_entries(self) -> dict[str, Any]:
-        return {}
 
     def _write(self, lines: str, *, readings: bool = False) -> None:
         data = memoryview(whole := f"{lines}\n".encode(errors="replace"))
@@ -112,13 +162,27 @@ def export_columns(record: Record, path: Path, *, overwrite: bool = False) -> No
     """Write time error in seconds, one value to a line under `#` comments, for Stable32 and TimeLab.
 
     Neither reads NaN. A missed reading is written as 0, which Stable32 takes for a gap, and a true zero as
-    1e-99. `read_capture` gives the same record back.
+    1e-99. `read_capture` gives the same values and breaks back.
+
+    Parameters
+    ----------
+    record
+        The time error to write. Its notes and marks are left out.
+    path
+        The file to create.
+    overwrite
+        Whether an existing file may be replaced.
+
+    Raises
+    ------
+    TimingError
+        If the file exists or cannot be written.
     """
 
+    kept = {name: getattr(record, name) for name in ("breaks", "from_frequency", "is_relative")}
+
     class Export(CaptureWriter):
-        def _more_entries(self) -> dict[str, Any]:
-            kept = ("breaks", "from_frequency", "is_relative")
-            return {"zero_is_gap": True, **{name: getattr(record, name) for name in kept}}
+        _more_entries = {"zero_is_gap": True} | kept
 
     with Export(
         path, tau0_s=record.tau0_s, settings=record.settings, simulated=record.simulated, overwrite=overwrite

@@ -19,13 +19,8 @@ from hil.timing.masks.limits import Limit, Mask, Piece, Quantity, Sourcing
 MASK_FORMAT_VERSION = 1
 _MOST_PIECES = 1000
 _BUILT_IN_FILES = ("wander.toml", "transients.toml", "transfer.toml")
-_MASK_KEYS = (
-    "format_version",
-    "title",
-    "filter_hz",
-    "max_tau0_s",
-    *(quantity.value for quantity in Quantity),
-)
+_CONDITION_KEYS = ("filter_hz", "max_tau0_s")
+_MASK_KEYS = ("format_version", "title", *_CONDITION_KEYS, *(quantity.value for quantity in Quantity))
 _VALUE_KEYS = ("unit", "value", "sourcing", "source")
 _CURVE_KEYS = (*_VALUE_KEYS, "points", "pieces", "from", "above", "to", "corner_hz", "includes_stop")
 _UNITS = {"s": SECONDS, "Hz": HERTZ, "": FRACTIONS, "dB": {"db": 1.0, "ratio": 1.0}}
@@ -41,15 +36,37 @@ def _built_in() -> dict[str, Mask]:
 
 
 def standard_masks() -> tuple[Mask, ...]:
-    """Every built-in mask."""
+    """List the built-in masks.
+
+    Returns
+    -------
+    tuple of Mask
+        Those for wander, then for transients and holdover, then for jitter transfer.
+    """
     return tuple(_built_in().values())
 
 
 def load_mask(name: str | Path, *, purpose: str | None = None) -> Mask:
-    """A built-in mask by name, or a mask file by path.
+    """Get a built-in mask by name, or read a mask file.
 
-    `purpose` (`transfer`, `tolerance`, `holdover` or `switch`) picks that part of a clock's standard where
-    there is one, so that `g8262-opt1` with `holdover` gives `g8262-opt1-holdover`.
+    Parameters
+    ----------
+    name
+        A built-in name, in which case and punctuation do not matter, or the path of a TOML file of up to 1
+        MiB. A `Path` is always taken as a file.
+    purpose
+        `transfer`, `tolerance`, `holdover` or `switch`. It picks that part of a clock's standard where there
+        is one, so that `g8262-opt1` with `holdover` gives `g8262-opt1-holdover`.
+
+    Returns
+    -------
+    Mask
+        The limits, in SI units.
+
+    Raises
+    ------
+    TimingError
+        If the name is neither built in nor a file, or the file is unreadable or invalid.
     """
     if isinstance(name, str):
         spellings = {_bare(key): mask for key, mask in _built_in().items()}
@@ -100,7 +117,7 @@ def _mask(name: str, table: Mapping[str, Any]) -> Mask:
                 raise TimingError(f"under [{quantity.value}], {error}") from None
     if not limits:
         raise TimingError("there is no limit. Add a table such as [mtie] with a unit and points.")
-    conditions = {key: _number(table[key], key) for key in ("filter_hz", "max_tau0_s") if key in table}
+    conditions = {key: _number(table[key], key) for key in _CONDITION_KEYS if key in table}
     return Mask(name=name, title=str(table.get("title", name)), limits=tuple(limits), **conditions)
 
 
@@ -182,6 +199,7 @@ def _lines(points: list[tuple[float, float]]) -> list[Piece]:
 
 
 def _formula(formula: Any, scale: float) -> tuple[tuple[float, float], ...]:
+    """The terms (coefficient, power) of a number or of a sum like "25 + 0.275 t", in units of `scale`."""
     if not isinstance(formula, str):
         return ((_number(formula, "a limit") * scale, 0.0),)
     terms = []

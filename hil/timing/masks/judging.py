@@ -2,15 +2,16 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
-from hil.common.arrays import Floats, Integers
+from hil.common.arrays import Integers
 from hil.common.units import counted, with_unit
 from hil.timing.errors import TimingError
 from hil.timing.masks.limits import SLACK, Limit, Mask, Quantity
 from hil.timing.masks.verdicts import LimitResult, MaskResult, Verdict, judge_points, limits_for
-from hil.timing.record import Record, stretches
+from hil.timing.record import Record, reading_spans, stretches
 from hil.timing.statistics import log_factors, statistic
 from hil.timing.trends import trend
 
@@ -25,8 +26,28 @@ _REASONS = ("the record is too coarse", "the record is too short")
 def judge(record: Record, mask: Mask, *, range_s: tuple[float, float] | None = None) -> MaskResult:
     """Judge a record against every limit of a mask that a record can show.
 
-    The record is taken as it is: apply `low_pass` first where the mask asks for a filter. Phase error counts
-    from the first reading. `range_s` narrows the mask to those times, and the result says so.
+    Those are MTIE, TDEV, phase error, time error and frequency offset. Phase error counts from the first
+    reading, so start the record at the event.
+
+    Parameters
+    ----------
+    record
+        The time error, which is taken as it is. Apply `low_pass` first where the mask assumes a filter.
+    mask
+        The limits, from `load_mask`.
+    range_s
+        The shortest and longest time at which to judge. Use it where the record cannot cover the whole mask.
+        The result says that it was narrowed.
+
+    Returns
+    -------
+    MaskResult
+        The verdict and worst margin for each limit. A record that lacks over 1 % of its readings cannot pass.
+
+    Raises
+    ------
+    TimingError
+        If the mask has none of those limits, or none within the range.
     """
     limits, notes = limits_for(mask, _JUDGES, "a time-error record")
     if range_s is not None:
@@ -35,7 +56,7 @@ def judge(record: Record, mask: Mask, *, range_s: tuple[float, float] | None = N
     results = [_JUDGES[limit.quantity](record, limit) for limit in limits]
     if record.missing > _MOST_MISSING * record.samples:
         caveat = f"{record.missing / record.samples:.1%} of the readings are missing"
-        results = [_doubted(result, caveat) for result in results]
+        results = [_with_caveat(result, caveat) for result in results]
     elif record.missing:
         notes.append(f"What happened during {counted(record.missing, 'missed reading')} is unknown.")
     if mask.max_tau0_s and record.tau0_s > mask.max_tau0_s * 1.001:
@@ -48,12 +69,14 @@ def judge(record: Record, mask: Mask, *, range_s: tuple[float, float] | None = N
     return MaskResult(mask, tuple(results), tuple(notes))
 
 
-def _doubted(result: LimitResult, caveat: str) -> LimitResult:
+def _with_caveat(result: LimitResult, caveat: str) -> LimitResult:
+    """Add a reason why the result cannot be a pass. A failure stays a failure."""
     verdict = Verdict.of_all([result.verdict, Verdict.INCONCLUSIVE])
     return replace(result, verdict=verdict, caveats=(*result.caveats, caveat))
 
 
 def _narrowed(limits: list[Limit], low: float, high: float) -> list[Limit]:
+    """The limits cut down to the times from `low` to `high`. Those that are a single number stay whole."""
     kept = [
         limit for limit in limits if not limit.quantity.axis_unit or (low < limit.stop and limit.start < high)
     ]
@@ -81,41 +104,34 @@ def _factors(limit: Limit, tau0_s: float, largest: int, per_decade: int) -> Inte
 def _judge_tdev(record: Record, limit: Limit) -> LimitResult:
     longest_s = (record.samples - record.missing) * record.tau0_s / _TDEV_RECORD_PER_TAU
     factors = _factors(limit, record.tau0_s, int(longest_s / record.tau0_s * (1 + SLACK)), 20)
-    tdev = statistic(record, "tdev", taus=factors * record.tau0_s)
-    values = np.full(len(factors), np.nan)
+    taus_s, values = factors * record.tau0_s, np.full(len(factors), np.nan)
+    tdev = statistic(record, "tdev", taus=taus_s)
     values[np.searchsorted(factors, np.rint(tdev.tau_s / record.tau0_s))] = tdev.value
     reasons = (_REASONS[0], f"TDEV needs a record {_TDEV_RECORD_PER_TAU} times as long as tau")
-    return judge_points(
-        limit, factors * record.tau0_s, values, reach=(record.tau0_s, longest_s), reasons=reasons
-    )
-
-
-def _longest_span(record: Record) -> int:
-    """The most sample intervals between two readings with no break between them."""
-    known = np.flatnonzero(~np.isnan(record.time_error_s))
-    edges = np.unique(np.searchsorted(known, stretches(record)))
-    return int((known[edges[1:] - 1] - known[edges[:-1]]).max(initial=0))
+    return judge_points(limit, taus_s, values, reach=(record.tau0_s, longest_s), reasons=reasons)
 
 
 def _judge_mtie(record: Record, limit: Limit) -> LimitResult:
     """Judge MTIE at every multiple of the sample interval, while computing it at few of them.
 
-    MTIE never falls as tau grows, so between two computed taus it is at most its value at the longer one.
-    Only the spans where that could break the limit, or hide a worse margin, are divided further.
+    MTIE never falls as tau grows. So for any tau between two computed ones, a and b::
+
+        MTIE(tau) / limit(tau) <= MTIE(b) / min(limit(a), limit(b))
+
+    A span is divided further only if that bound could break the limit, or hide a worse margin than the worst
+    so far. After `_MARGIN_ROUNDS`, only the first of those reasons counts.
     """
     from hil.timing import kernels
 
-    def mtie(factors: Integers) -> Floats:
-        return kernels.largest_ranges(record.time_error_s, stretches(record), factors)
-
-    largest = _longest_span(record)
+    mtie = partial(kernels.largest_ranges, record.time_error_s, stretches(record))
+    largest = max(reading_spans(record), default=0)
     factors = _factors(limit, record.tau0_s, largest, 8)
     values = mtie(factors)
     rounds = 0
     while len(factors) > 1:
         bounds = limit.at(factors * record.tau0_s)
         worst = np.max(values / bounds)
-        # No span holds a corner, so the limit is smooth along it and least at an end, or very nearly.
+        # No span holds a corner of the limit, so the limit is least at one of its ends, or very nearly.
         could_be = np.where(np.diff(factors) > 1, values[1:] / np.minimum(bounds[:-1], bounds[1:]), 0.0)
         enough = worst * (1 + _MARGIN_PRECISION) if rounds < _MARGIN_ROUNDS else math.inf
         spans = np.flatnonzero(could_be > (min(enough, 1 + SLACK) if worst <= 1 + SLACK else enough))
@@ -134,19 +150,17 @@ def _judge_mtie(record: Record, limit: Limit) -> LimitResult:
 def _judge_phase_error(record: Record, limit: Limit) -> LimitResult:
     x = record.time_error_s[: stretches(record)[1]]
     known = np.flatnonzero(~np.isnan(x))
-    elapsed_s = known[1:] * record.tau0_s
+    elapsed_s, errors_s = known[1:] * record.tau0_s, np.abs(x[known[1:]] - x[known[:1]])
     reach = (record.tau0_s, float(elapsed_s.max(initial=0)))
-    result = judge_points(
-        limit, elapsed_s, np.abs(x[known[1:]] - x[known[:1]]), reach=reach, reasons=_REASONS
-    )
+    result = judge_points(limit, elapsed_s, errors_s, reach=reach, reasons=_REASONS)
     if record.breaks:
-        result = _doubted(result, "the phase is lost at a break, and what follows is not judged")
-    return _doubted(result, "the first reading is missing") if len(known) and known[0] else result
+        result = _with_caveat(result, "the phase is lost at a break, and what follows is not judged")
+    return _with_caveat(result, "the first reading is missing") if len(known) and known[0] else result
 
 
 def _judge_time_error(record: Record, limit: Limit) -> LimitResult:
     if record.is_relative:
-        return _doubted(judge_points(limit, 1.0, math.nan), "the record's zero is arbitrary")
+        return _with_caveat(judge_points(limit, 1.0, math.nan), "the record's zero is arbitrary")
     return judge_points(limit, 1.0, np.fmax.reduce(np.abs(record.time_error_s), initial=np.nan))
 
 

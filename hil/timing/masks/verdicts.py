@@ -2,47 +2,81 @@
 
 import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from enum import StrEnum
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from hil.common.arrays import Floats
+from hil.common.reprs import short_repr
 from hil.common.units import with_unit
 from hil.timing.errors import TimingError
 from hil.timing.masks.limits import SLACK, Limit, Mask, Quantity
 
 
 class Verdict(StrEnum):
+    """The outcome against a limit. It is inconclusive if nothing failed, but a pass was not shown either."""
+
     PASS = "pass"
     FAIL = "fail"
     INCONCLUSIVE = "inconclusive"
 
     @classmethod
     def of_all(cls, verdicts: Iterable["Verdict"]) -> "Verdict":
-        """Fail if any fails, pass if there are some and all pass, and inconclusive otherwise."""
+        """Combine several verdicts into one.
+
+        Parameters
+        ----------
+        verdicts
+            The verdicts on the parts.
+
+        Returns
+        -------
+        Verdict
+            A failure if any fails, a pass if there are some and all pass, and otherwise inconclusive.
+        """
         found = set(verdicts)
         return cls.FAIL if cls.FAIL in found else cls.PASS if found == {cls.PASS} else cls.INCONCLUSIVE
 
 
+@short_repr
 @dataclass(frozen=True, eq=False, kw_only=True)
 class LimitResult:
-    """How measurements stand against one limit. The figures are NaN if no point lay in its range."""
+    """How measurements stand against one limit. The figures are NaN if no point lay in its range.
+
+    Attributes
+    ----------
+    limit
+        The limit as it was judged, after any narrowing.
+    verdict
+        A pass only if the limit was met over its whole range.
+    x
+        The times in s or frequencies in Hz that were judged.
+    value
+        The measurement at each, in the limit's unit.
+    worst_at
+        The x at which the value, as a ratio, comes closest to the limit or passes it furthest. NaN for a
+        limit that is a single number.
+    worst_value
+        The measurement at that point.
+    worst_limit
+        The limit at that point.
+    unjudged
+        The start and end of each part of the limit's range that the measurements do not reach.
+    caveats
+        The reasons why this cannot be a pass, other than an exceeded limit.
+    """
 
     limit: Limit
     verdict: Verdict
     x: Floats
-    """The times or frequencies that were judged."""
     value: Floats
     worst_at: float = math.nan
-    """Where the value comes closest to the limit, or passes it furthest, as a ratio."""
     worst_value: float = math.nan
     worst_limit: float = math.nan
     unjudged: tuple[tuple[float, float], ...] = ()
-    """The parts of the limit's range that the measurements do not reach."""
     caveats: tuple[str, ...] = ()
-    """Why this cannot be a plain pass."""
 
     @property
     def margin(self) -> float:
@@ -56,10 +90,8 @@ class LimitResult:
         quantity = self.limit.quantity
         parts = []
         if not math.isnan(self.margin):
-            value, limit, margin = (
-                with_unit(figure, quantity.unit)
-                for figure in (self.worst_value, self.worst_limit, self.margin)
-            )
+            figures = (self.worst_value, self.worst_limit, self.margin)
+            value, limit, margin = (with_unit(figure, quantity.unit) for figure in figures)
             percent = math.inf if quantity is Quantity.GAIN else 100 * self.margin / self.worst_limit
             share = f" ({percent:.4g} %)" if abs(percent) < 1000 else ""
             place = f" at {with_unit(self.worst_at, quantity.axis_unit)}" if quantity.axis_unit else ""
@@ -70,9 +102,20 @@ class LimitResult:
         return f"{label[0].upper()}{label[1:]}: {'; '.join([*parts, *self.caveats])}."
 
 
+@short_repr
 @dataclass(frozen=True, eq=False)
 class MaskResult:
-    """A pass means that every limit judged was met over the whole of its range."""
+    """How measurements stand against a mask.
+
+    Attributes
+    ----------
+    mask
+        The whole mask.
+    limits
+        A result for each of its limits that this kind of measurement can show.
+    notes
+        The limits that were left out, and any measurement conditions that were not met.
+    """
 
     mask: Mask
     limits: tuple[LimitResult, ...]
@@ -80,10 +123,12 @@ class MaskResult:
 
     @property
     def verdict(self) -> Verdict:
+        """A pass only if every limit judged was met over the whole of its range."""
         return Verdict.of_all(result.verdict for result in self.limits)
 
     @property
     def summary(self) -> str:
+        """A sentence for each limit, followed by the notes."""
         return " ".join([*(result.summary for result in self.limits), *self.notes])
 
 
@@ -102,44 +147,32 @@ def judge_points(
     covered if `reach`, by default the span of `x`, gets to each of its ends, or into the last piece at an
     open end. `reasons` say why the low and the high end may be out of reach.
     """
-    x, value, doubt = np.broadcast_arrays(
-        *(np.atleast_1d(np.asarray(a, float)) for a in (x, value, uncertainty))
-    )
+    x, value, error = np.broadcast_arrays(*(np.array(a, float, ndmin=1) for a in (x, value, uncertainty)))
     if reach is None:
         reach = (float(x.min()), float(x.max())) if len(x) else (math.inf, math.inf)
     bound = limit.at(x)
     lost = int(np.count_nonzero(~np.isnan(bound) & np.isnan(value)))
     used = ~np.isnan(bound) & ~np.isnan(value)
-    x, value, doubt, bound = x[used], value[used], doubt[used], bound[used]
+    x, value, error, bound = x[used], value[used], error[used], bound[used]
     unjudged, caveats = _coverage(limit, reach, reasons)
     if lost:
         caveats.append(f"no value at {lost} of its points" if limit.quantity.axis_unit else "not measured")
+    result = LimitResult(limit=limit, verdict=Verdict.INCONCLUSIVE, x=x, value=value, unjudged=unjudged)
     if not len(x):
-        caveats = caveats or ["no point lies in its range"]
-        return LimitResult(
-            limit=limit,
-            verdict=Verdict.INCONCLUSIVE,
-            x=x,
-            value=value,
-            unjudged=unjudged,
-            caveats=tuple(caveats),
-        )
+        return replace(result, caveats=tuple(caveats or ["no point lies in its range"]))
     scale = 1.0 if limit.quantity is Quantity.GAIN else bound
     room = (value - bound if limit.quantity.is_minimum else bound - value) / scale
-    doubt = np.where(np.isnan(doubt), np.inf, doubt) / scale
-    failing = room + doubt < -SLACK
-    if not failing.any() and (unsure := np.count_nonzero(room - doubt < -SLACK)):
+    error = np.where(np.isnan(error), np.inf, error) / scale
+    failing = room + error < -SLACK
+    if not failing.any() and (unsure := np.count_nonzero(room - error < -SLACK)):
         caveats.append(f"within its uncertainty of the limit at {unsure} of {len(x)} points")
     worst = int(np.argmin(np.where(failing, room, np.inf) if failing.any() else room))
-    return LimitResult(
-        limit=limit,
+    return replace(
+        result,
         verdict=Verdict.FAIL if failing.any() else Verdict.INCONCLUSIVE if caveats else Verdict.PASS,
-        x=x,
-        value=value,
         worst_at=float(x[worst]) if limit.quantity.axis_unit else math.nan,
         worst_value=float(value[worst]),
         worst_limit=float(bound[worst]),
-        unjudged=unjudged,
         caveats=tuple(caveats),
     )
 
@@ -147,6 +180,7 @@ def judge_points(
 def _coverage(
     limit: Limit, reach: tuple[float, float], reasons: tuple[str, str]
 ) -> tuple[tuple[tuple[float, float], ...], list[str]]:
+    """The parts of a limit's range that lie beyond `reach`, and a caveat for each."""
     unit = limit.quantity.axis_unit
     if unit is None or not limit.corners:
         return (), []
@@ -188,7 +222,35 @@ def judge_transfer(
     bandwidth_hz: float | None = None,
     bandwidth_uncertainty_hz: float = 0.0,
 ) -> MaskResult:
-    """Judge a jitter transfer against a mask's gain and bandwidth limits."""
+    """Judge a jitter transfer against a mask's gain and bandwidth limits.
+
+    A value within its uncertainty of a limit is neither a pass nor a failure.
+
+    Parameters
+    ----------
+    mask
+        The limits, such as `load_mask("g8262-opt1-transfer")`.
+    frequency_hz
+        The frequencies of the jitter. To pass, they must reach the outermost corners of the gain limit.
+    gain_db
+        The gain at each frequency, NaN where it was not measured.
+    uncertainty_db
+        How far each gain may be out, either way: one number, or one for each frequency.
+    bandwidth_hz
+        The 3 dB bandwidth. Without it, a limit on bandwidth is inconclusive.
+    bandwidth_uncertainty_hz
+        How far the bandwidth may be out, either way.
+
+    Returns
+    -------
+    MaskResult
+        The verdict and worst margin for each of those limits.
+
+    Raises
+    ------
+    TimingError
+        If the mask limits neither gain nor bandwidth.
+    """
     kinds = (Quantity.GAIN, Quantity.MIN_BANDWIDTH, Quantity.MAX_BANDWIDTH)
     limits, notes = limits_for(mask, kinds, "a transfer measurement")
     bandwidth_hz = math.nan if bandwidth_hz is None else bandwidth_hz
@@ -204,7 +266,29 @@ def judge_transfer(
 def judge_tolerance(
     mask: Mask, frequency_hz: ArrayLike, tolerated_pp_s: ArrayLike, *, uncertainty_s: ArrayLike = 0.0
 ) -> MaskResult:
-    """Judge the largest peak-to-peak sinusoidal time error that a clock tolerated at each frequency."""
+    """Judge the sinusoidal jitter or wander that a clock tolerated against a mask's least tolerance.
+
+    Parameters
+    ----------
+    mask
+        The limits, such as `load_mask("g8262-opt1-tolerance")`.
+    frequency_hz
+        The frequencies of the tones. To pass, they must reach the outermost corners of the limit.
+    tolerated_pp_s
+        The largest peak-to-peak time error tolerated at each frequency, NaN where it was not measured.
+    uncertainty_s
+        How far each may be out, either way. A value that close to the limit is neither a pass nor a failure.
+
+    Returns
+    -------
+    MaskResult
+        The verdict and worst margin for the tolerance limit.
+
+    Raises
+    ------
+    TimingError
+        If the mask has no limit on tolerance.
+    """
     (limit,), notes = limits_for(mask, [Quantity.TOLERANCE], "a tolerance measurement")
     result = judge_points(limit, frequency_hz, tolerated_pp_s, uncertainty=uncertainty_s)
     return MaskResult(mask, (result,), tuple(notes))

@@ -13,6 +13,7 @@ from hil.timing.reading.timebase import NOMINAL_TOLERANCE, nominal, put_on_grid
 from hil.timing.reading.wraps import unwrapped
 from hil.timing.record import Record, bridged, runs
 
+_KEPT_FIELDS = ("settings", "simulated", "marks", "breaks", "from_frequency", "is_relative")
 # Telecom, Ethernet, GPS, serial-port, audio and video clocks; their multiples by powers of two count too.
 # Rounding alone would mistake them: 622.1 MHz is only 32 ppm from 622.08 MHz, within a crystal's tolerance.
 _STANDARD_HZ = (
@@ -49,18 +50,8 @@ def to_record(readings: Readings, options: Options, name: str) -> Record:
         notes.append(
             "The start-to-stop intervals are negated, since time error is positive for an early clock."
         )
-    return Record(
-        values,
-        tau0_s,
-        settings=readings.settings,
-        simulated=readings.simulated,
-        notes=tuple(notes),
-        name=name,
-        marks=tuple(readings.marks),
-        breaks=readings.breaks,
-        from_frequency=readings.from_frequency,
-        is_relative=readings.is_relative,
-    )
+    kept = {field: getattr(readings, field) for field in _KEPT_FIELDS}
+    return Record(values, tau0_s, name=name, notes=tuple(notes), **kept)
 
 
 def _sample_interval(asked_s: float | None, found_s: float | None, notes: list[str]) -> float:

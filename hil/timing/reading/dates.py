@@ -57,10 +57,10 @@ def respelt(text: bytes, spellings: tuple[bytes, ...]) -> bytes:
     return text
 
 
-def is_moment(field: bytes) -> bool:
-    """Whether a field is a date, a time of day, or both."""
+def match_moment(field: bytes) -> re.Match[bytes] | None:
+    """The parts of a field that is a date, a time of day, or both."""
     found = _MOMENT.fullmatch(field)
-    return bool(found and (found[1] or found[4]))
+    return found if found and (found[1] or found[4]) else None
 
 
 class Calendar:
@@ -78,8 +78,7 @@ class Calendar:
         return np.array([self._moment(text.strip()) for text in texts])
 
     def _moment(self, text: bytes) -> float:
-        found = _MOMENT.fullmatch(text)
-        if not found or not (found[1] or found[4]):
+        if not (found := match_moment(text)):
             return UNREADABLE
         hour, minute, second = (float(part or 0) for part in found.group(4, 5, 6))
         if found[7]:

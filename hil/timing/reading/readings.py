@@ -45,8 +45,30 @@ class Options:
 
 
 @dataclass(kw_only=True)
-class Readings:
-    """A file's numbers, and what the file says about them. None means that it does not say.
+class Description:
+    """What a file says about its numbers. None means that it does not say.
+
+    Attributes
+    ----------
+    unit
+        A key of `hil.common.units.SCALES`.
+    wrap_s
+        The period at which the values wrap around. Zero says that they do not, and None has it looked for.
+    notes
+        What was assumed or repaired. Each step of the reading adds its own sentences.
+    """
+
+    kind: Kind | None = None
+    unit: str | None = None
+    tau0_s: float | None = None
+    wrap_s: float | None = None
+    settings: dict[str, Any] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+
+
+@dataclass(kw_only=True)
+class Readings(Description):
+    """A file's numbers, with their description.
 
     Only `values` is required. The fields from `breaks` on go into the `Record` under the same names.
 
@@ -62,13 +84,9 @@ class Readings:
         Whether `times_s` only numbers the readings, so that it shows gaps but no sample interval.
     time_resolution_s
         The step in which the times were written, if the sample interval need not be a multiple of it.
-    unit
-        A key of `hil.common.units.SCALES`.
     is_scaled
         Whether each line gave its own unit and the values were converted to `unit`. No option then changes
         it.
-    wrap_s
-        The period at which the values wrap around. Zero says that they do not, and None has it looked for.
     are_offsets
         Whether frequencies in Hz are differences from the nominal frequency.
     """
@@ -78,19 +96,13 @@ class Readings:
     times_s: Floats | None = None
     times_are_counts: bool = False
     time_resolution_s: float = 0.0
-    kind: Kind | None = None
-    unit: str | None = None
     is_scaled: bool = False
-    tau0_s: float | None = None
-    wrap_s: float | None = None
     are_offsets: bool = False
     breaks: tuple[int, ...] = ()
     from_frequency: bool = False
     is_relative: bool = False
     simulated: bool = False
-    settings: dict[str, Any] = field(default_factory=dict)
-    marks: list[tuple[int, str]] = field(default_factory=list)
-    notes: list[str] = field(default_factory=list)
+    marks: tuple[tuple[int, str], ...] = ()
 
 
 def choose_source(counts: Mapping[str, int], wanted: str | None) -> str:

@@ -233,11 +233,8 @@ def _unevenness(gaps_s: Floats, steps: Floats, interval: float) -> list[str]:
     forward = steps >= 0
     off = np.count_nonzero(forward & (errors > _UNEVEN / 2.5))
     long = np.count_nonzero(steps > 1)
-    if (
-        off <= 0.01 * len(steps)
-        and long <= 0.1 * len(steps)
-        and errors.max(where=forward, initial=0) <= _UNEVEN
-    ):
+    worst = errors.max(where=forward, initial=0)
+    if off <= 0.01 * len(steps) and long <= 0.1 * len(steps) and worst <= _UNEVEN:
         return []
     shortest, longest = (with_unit(float(pick(gaps_s[forward])), "s") for pick in (np.min, np.max))
     return [

@@ -5,6 +5,8 @@ A layout is a module in this folder, named in `LAYOUTS`, with two functions::
     def recognises(file: CaptureFile) -> bool                  # looks only at the start of the file
     def read(file: CaptureFile, options: Options) -> Readings  # raises ReadError for a fault in the file
 
+It imports those classes from here, with `Kind`, and with `Metadata` and `read_table` if its body is a table.
+
 The first layout that recognises a file reads it, so the stricter tests come first.
 A binary layout must come before `keysight_binary`, which takes every file that is not text. A file that no
 layout recognises is read as a plain table.
@@ -12,9 +14,9 @@ layout recognises is read as a plain table.
 
 import importlib
 
-from hil.timing.reading.readings import Options, ReadError, Readings
+from hil.timing.reading.readings import Kind, Options, ReadError, Readings  # noqa: F401
 from hil.timing.reading.stream import CaptureFile
-from hil.timing.reading.table import read_table
+from hil.timing.reading.table.reader import Metadata, read_table  # noqa: F401
 
 LAYOUTS = [
     "native",

@@ -2,8 +2,7 @@
 
 from hil.timing.reading.daemon_logs import DaemonLog
 from hil.timing.reading.dates import Calendar
-from hil.timing.reading.readings import Options, Readings
-from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.formats import CaptureFile, Options, Readings
 
 
 def _log(name: str, fields: bytes, *, positive_is_slow: bool = True) -> DaemonLog:

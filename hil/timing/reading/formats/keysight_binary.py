@@ -4,8 +4,7 @@ import numpy as np
 
 from hil.common.arrays import Floats
 from hil.timing.reading.fields import NO_READING
-from hil.timing.reading.readings import Options, ReadError, Readings
-from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.formats import CaptureFile, Options, ReadError, Readings
 
 
 def recognises(file: CaptureFile) -> bool:

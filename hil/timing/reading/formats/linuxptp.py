@@ -9,8 +9,7 @@ from itertools import compress
 from hil.common.units import counted
 from hil.timing.reading.daemon_logs import DaemonLog
 from hil.timing.reading.fields import numbers
-from hil.timing.reading.readings import Options, Readings
-from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.formats import CaptureFile, Options, Readings
 
 # The journal puts the process id between the program's name and the time.
 _LINE = (

@@ -10,8 +10,7 @@ from hil.common.text import decode
 from hil.common.units import counted
 from hil.timing.reading.ends import cut_end
 from hil.timing.reading.fields import joined, number, numbers
-from hil.timing.reading.readings import Kind, Options, ReadError, Readings
-from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings
 from hil.timing.writer import CAPTURE_FORMAT_VERSION, EXPORTED_ZERO, HEADER_END, SIGNATURE
 
 _ENTRY = re.compile(r'# (setting )?("(?:[^"\\]|\\.)*"|[\w.-]+) = (.*)')
@@ -50,7 +49,7 @@ def read(file: CaptureFile, options: Options) -> Readings:
     if damaged := int(np.count_nonzero(np.isinf(values))):
         values[np.isinf(values)] = np.nan
         notes.append(f"Counted as missed: {counted(damaged, 'unreadable line')}.")
-    return _described(header, Readings(values=values, marks=marks, notes=notes, unit="s"))
+    return _described(header, Readings(values=values, marks=tuple(marks), notes=notes, unit="s"))
 
 
 def _described(header: list[str], readings: Readings) -> Readings:

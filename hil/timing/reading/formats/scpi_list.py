@@ -6,9 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from hil.timing.reading.fields import numbers
-from hil.timing.reading.readings import Options, Readings
-from hil.timing.reading.stream import CaptureFile
-from hil.timing.reading.table import COMMENT, GROUPED, read_table
+from hil.timing.reading.formats import CaptureFile, Options, Readings, read_table
+from hil.timing.reading.table.dialect import COMMENT, GROUPED
 
 _BLOCK_HEADER = re.compile(
     rb"(?m)^#(?:" + b"|".join(rb"%d\d{%d}" % (n, n) for n in range(1, 10)) + rb")(?=[-+]?\d\.\d+[eE]|$)"

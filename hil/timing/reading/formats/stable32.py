@@ -2,9 +2,7 @@
 
 import re
 
-from hil.timing.reading.readings import Kind, Options, Readings
-from hil.timing.reading.stream import CaptureFile
-from hil.timing.reading.table import Metadata, read_table
+from hil.timing.reading.formats import CaptureFile, Kind, Metadata, Options, Readings, read_table
 
 _ZEROS = "Stable32 takes a phase of exactly 0 for a gap; here it is kept ({} in all)."
 

@@ -7,9 +7,9 @@ import numpy as np
 from hil.common.arrays import Floats
 from hil.timing.reading import ends
 from hil.timing.reading.fields import joined, plain_signs, split_numbers
-from hil.timing.reading.readings import Kind, Options, ReadError, Readings, choose_source
+from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings
+from hil.timing.reading.readings import choose_source
 from hil.timing.reading.stamps import carry_wraps, edge_grid, edge_readings
-from hil.timing.reading.stream import CaptureFile
 from hil.timing.reading.timebase import typical_step
 from hil.timing.record import unwrap
 
@@ -36,8 +36,7 @@ def _ticc_fields(chunk: bytes) -> tuple[list[bytes], bytes]:
 
 
 def read(file: CaptureFile, options: Options) -> Readings:
-    wholes, fractions, labels = [], [], []
-    notes = []
+    wholes, fractions, labels, notes = [], [], [], []
     for chunk in map(plain_signs, file.chunks):
         texts, letters = _ticc_fields(chunk)
         if texts:
@@ -48,20 +47,19 @@ def read(file: CaptureFile, options: Options) -> Readings:
         elif not chunk.endswith(b"\n") and chunk.strip() and not chunk.startswith(b"#"):
             notes.append(ends.cut_end(chunk))
     whole, fraction, channels = joined(wholes), joined(fractions), np.frombuffer(b"".join(labels), np.uint8)
+    known = np.isfinite(fraction)
     opening = [text for text, _ in _TICC_LINE.findall(file.head[:2000])]
     if opening and file.head.startswith(opening[0]) and ends.is_cut_time(opening[0], opening[1:]):
-        whole, fraction, channels = whole[1:], fraction[1:], channels[1:]
+        known[:1] = False
         notes.append(ends.CUT_START)
-    if not (known := np.isfinite(fraction)).all():
+    if not known.all():
         whole, fraction, channels = whole[known], fraction[known], channels[known]
     if not len(channels):
         raise ReadError("holds no readable time stamps. Check the serial port's settings.")
     counts = {f"ch{chr(code)}": int(count) for code, count in enumerate(np.bincount(channels)) if count}
     measured = [name for name in counts if name != "chC" or len(counts) < 3]  # TimeLab mode computes chC
     first = channels == ord(measured[0][2])
-    periods = options.kind is Kind.PERIOD or (
-        options.kind is None and _are_periods((whole + fraction)[first])
-    )
+    periods = options.kind is Kind.PERIOD if options.kind else _are_periods((whole + fraction)[first])
     if options.source is None and len(measured) == 2 and not periods:
         notes.append(
             f"TICC time stamps: {measured[1]} is measured against {measured[0]}. "

@@ -2,9 +2,7 @@
 
 import re
 
-from hil.timing.reading.readings import Kind, Options, ReadError, Readings
-from hil.timing.reading.stream import CaptureFile
-from hil.timing.reading.table import Metadata, read_table
+from hil.timing.reading.formats import CaptureFile, Kind, Metadata, Options, ReadError, Readings, read_table
 
 _SECOND_BLOCK = "is a TimeLab file with a second block of data. Export one trace as ASCII."
 

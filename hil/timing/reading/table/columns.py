@@ -145,9 +145,8 @@ def _reading_column(excerpt: Excerpt, headings: list[Heading], spare: list[int],
     """Which of the `spare` columns, those that are not times, holds the readings."""
     if len(spare) == 1:
         return spare[0]
-    named = [i for i in spare if headings[i].kind is Kind.TIME_ERROR] or [
-        i for i in spare if headings[i].kind
-    ]
+    labelled = [i for i in spare if headings[i].kind]
+    named = [i for i in labelled if headings[i].kind is Kind.TIME_ERROR] or labelled
     if len(named) == 1:
         notes.append(f"Assumed: the readings are in column {_described(headings, named)}; --column sets it.")
         return named[0]

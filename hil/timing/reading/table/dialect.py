@@ -7,7 +7,7 @@ from itertools import islice, pairwise
 
 from hil.common.text import decode
 from hil.common.units import unit_named
-from hil.timing.reading.dates import is_moment, respelt, spellings_in
+from hil.timing.reading.dates import match_moment, respelt, spellings_in
 from hil.timing.reading.fields import UNREADABLE, number, plain_signs
 from hil.timing.reading.readings import ReadError
 
@@ -72,7 +72,7 @@ def field_type(field: bytes) -> str:
     """`n` for a number or a missed one, `m` for a date or time, `u` for a unit, and `t` for other text."""
     if number(field) != UNREADABLE:
         return "n"
-    if is_moment(field):
+    if match_moment(field):
         return "m"
     return "u" if unit_named(decode(field)) else "t"
 

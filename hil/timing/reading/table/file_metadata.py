@@ -1,12 +1,12 @@
 """What a file says about its table as a whole: in a layout's header, in free comments, or by its name."""
 
 import re
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 from hil.common.text import decode
 from hil.common.units import HERTZ, seconds_in, unit_named
 from hil.timing.reading.fields import number
-from hil.timing.reading.readings import Kind, ReadError
+from hil.timing.reading.readings import Description, Kind, ReadError
 
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?(?:/\d+)?)"
 _AFTER_KEY = r"\b\s*(?:[(\[](\w+)[)\]])?[\s:=,;]*(?:is |of )?" + _NUMBER + r"\s*([^\W\d]*)"
@@ -28,16 +28,14 @@ _PHRASES = (
 )
 
 
-@dataclass
-class Metadata:
+@dataclass(kw_only=True)
+class Metadata(Description):
     """What is known about a table before its rows are read. A layout fills in what its header gives.
 
     Attributes
     ----------
     first_line
         The number of lines in the header. No row lies before this line.
-    kind, unit, tau0_s, wrap_s, settings, notes
-        As in `Readings`.
     scale
         A factor by which to multiply the values.
     points
@@ -53,18 +51,12 @@ class Metadata:
     """
 
     first_line: int = 0
-    kind: Kind | None = None
-    unit: str | None = None
-    tau0_s: float | None = None
-    wrap_s: float | None = None
     scale: float = 1.0
     points: int | None = None
     zero_is_gap: bool = False
     zeros_note: str = ""
     refused_line: tuple[bytes, str] | None = None
     mentions_frequency: bool = False
-    settings: dict[str, str] = field(default_factory=dict)
-    notes: list[str] = field(default_factory=list)
 
     @classmethod
     def from_name(cls, file_name: str) -> "Metadata":

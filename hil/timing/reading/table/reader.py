@@ -31,28 +31,23 @@ def read_table(file: CaptureFile, options: Options, metadata: Metadata | None = 
     metadata = metadata or Metadata.from_name(file.path.name)
     excerpt = find_table(file.head, metadata.first_line, options.decimal_comma)
     add_comments(metadata, excerpt.preamble)
-    notes = [*metadata.notes, *excerpt.notes]
+    notes = metadata.notes
+    notes += excerpt.notes
     columns = choose_columns(excerpt, options, notes)
     heading = columns.headings[columns.value]
-    kind = (
-        options.kind
-        or metadata.kind
-        or heading.kind
-        or _kind_shown(excerpt, columns, metadata, options, notes)
-    )
+    kind = options.kind or metadata.kind or heading.kind or _kind_shown(excerpt, columns, metadata, options)
     _convert_angles(heading, metadata, options)
     unit = _unit_beside(excerpt, columns.value) or options.unit or heading.unit or metadata.unit
     stamp_unit_s = SECONDS.get(unit or "s") if kind is Kind.TIMESTAMP else None
-    rows = Rows(excerpt, columns, notes, stamp_unit_s, metadata.refused_line)
+    rows = Rows(excerpt, columns, metadata, stamp_unit_s)
     for chunk in _after(file.chunks, len(excerpt.preamble)):
         rows.add(chunk)
     readings = rows.finish()
-    readings.kind, readings.wrap_s, readings.settings = kind, metadata.wrap_s, dict(metadata.settings)
-    readings.unit, readings.is_scaled = rows.unit or unit, rows.unit is not None
+    readings.kind, readings.unit, readings.is_scaled = kind, rows.unit or unit, rows.unit is not None
     readings.are_offsets = bool(re.search("offset|error|deviation|delta", heading.name))
     if rows.unit and options.unit not in (None, unit, rows.unit):
         raise ReadError("gives the unit on every line. Leave out --unit.")
-    readings.tau0_s = metadata.tau0_s
+    readings.tau0_s, readings.wrap_s, readings.settings = metadata.tau0_s, metadata.wrap_s, metadata.settings
     readings.values *= metadata.scale
     if metadata.zero_is_gap:
         readings.values[readings.values == 0] = np.nan
@@ -83,9 +78,7 @@ def _convert_angles(heading: Heading, metadata: Metadata, options: Options) -> N
     metadata.unit, metadata.scale = "s", cycles / options.nominal_hz
 
 
-def _kind_shown(
-    excerpt: Excerpt, columns: Columns, metadata: Metadata, options: Options, notes: list[str]
-) -> Kind | None:
+def _kind_shown(excerpt: Excerpt, columns: Columns, metadata: Metadata, options: Options) -> Kind | None:
     """The kind of the readings where their form leaves only one, or else None.
 
     A TICC's `TI(A->B)` label and an HP counter's grouped seconds mean intervals. Steady values under a
@@ -109,7 +102,9 @@ def _kind_shown(
     steady = step > 0 and np.mean(np.abs(np.diff(values) / step - 1) < 1e-3) > 0.7
     fits = math.isclose(step, options.tau0_s, rel_tol=1e-3) if options.tau0_s else step >= 0.005
     if steady and fits and all(re.fullmatch(rb"-?\d+\.\d{6,}", text) for text in texts[1:-1]):
-        notes.append("Assumed: the values are time stamps of edges, as they grow steadily; --kind sets it.")
+        metadata.notes.append(
+            "Assumed: the values are time stamps of edges, as they grow steadily; --kind sets it."
+        )
         metadata.unit = "s"
         return Kind.TIMESTAMP
     return None

@@ -2,7 +2,6 @@
 
 import itertools
 import re
-from dataclasses import dataclass
 
 import numpy as np
 
@@ -15,29 +14,25 @@ from hil.timing.reading.fields import joined, numbers, split_numbers
 from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
 from hil.timing.reading.table.columns import Columns
 from hil.timing.reading.table.dialect import COMMENT, Excerpt, field_type
+from hil.timing.reading.table.file_metadata import Metadata
 
 _DIGITS = frozenset(b"%d" % digit for digit in range(10))
 _SUMMARY = re.compile(rb"\s*(?:mean|average|avg|min|max|std|sigma|total|sum|count|n\s*[:=])", re.IGNORECASE)
 _BASE_UNITS = {unit: "s" if unit in SECONDS else "hz" if unit in HERTZ else "fractional" for unit in SCALES}
 
 
-@dataclass
 class Rows:
     """Collects the wanted columns, chunk by chunk.
 
-    `stamp_unit_s` is given only if the readings are time stamps, and is their unit. `refused_line` is that of
-    the `Metadata`. `unit` becomes the values' unit, if each row gives its own.
+    `stamp_unit_s` is given only if the readings are time stamps, and is their unit. `unit` becomes the unit
+    of the values, if each row gives its own.
     """
 
-    excerpt: Excerpt
-    columns: Columns
-    notes: list[str]
-    stamp_unit_s: float | None
-    refused_line: tuple[bytes, str] | None
-
-    def __post_init__(self) -> None:
+    def __init__(self, excerpt: Excerpt, columns: Columns, metadata: Metadata, stamp_unit_s: float | None):
         self.unit: str | None = None
-        self._titles = {self.excerpt.dialect.clean(line).strip() for line in self.excerpt.preamble}
+        self._excerpt, self._columns, self._stamp_unit_s = excerpt, columns, stamp_unit_s
+        self._notes, self._refused_line = metadata.notes, metadata.refused_line
+        self._titles = {excerpt.dialect.clean(line).strip() for line in excerpt.preamble}
         self._calendar = Calendar()
         self._values: list[Floats] = []
         self._wholes: list[Floats] = []
@@ -47,11 +42,11 @@ class Rows:
         self._example = b""
 
     def add(self, chunk: bytes) -> None:
-        columns = self.columns
+        columns = self._columns
         if chunk.isspace():
             self._blanks += chunk.count(b"\n")
             return
-        text = self.excerpt.dialect.clean(chunk)
+        text = self._excerpt.dialect.clean(chunk)
         table = self._split_evenly(text) or self._split_by_line(text)
         if columns.label:
             wanted = [label.strip() == columns.label[1] for label in table[columns.label[0]]]
@@ -60,14 +55,14 @@ class Rows:
         if not texts:
             return
         if not chunk.endswith(b"\n") and self._is_cut_end(table):
-            self.notes.append(ends.cut_end(chunk))
+            self._notes.append(ends.cut_end(chunk))
             return
         if not self._count and self._is_cut_start(table):
-            self.notes.append(ends.CUT_START)
+            self._notes.append(ends.CUT_START)
             table = [column[1:] for column in table]
             texts = table[columns.value]
-        if self.stamp_unit_s:
-            whole, values = split_numbers(texts, self.stamp_unit_s)
+        if self._stamp_unit_s:
+            whole, values = split_numbers(texts, self._stamp_unit_s)
             self._wholes.append(whole)
         else:
             values = numbers(texts)
@@ -98,7 +93,7 @@ class Rows:
         Each line end becomes a `#` field. If those fall in one column, every line has the right number of
         fields.
         """
-        separator, width = self.excerpt.dialect.separator, len(self.excerpt.types)
+        separator, width = self._excerpt.dialect.separator, len(self._excerpt.types)
         if b"#" in text or not text.endswith(b"\n"):
             return None
         mark = separator or b" "
@@ -112,7 +107,7 @@ class Rows:
             return None
         table = [fields[index : size : width + 1] for index in range(width)]
         # Repeated headings, comments and empty rows have the right width too, but do not end in a digit.
-        odd = {value for value in table[self.columns.value] if value[-1:] not in _DIGITS}
+        odd = {value for value in table[self._columns.value] if value[-1:] not in _DIGITS}
         return table if all(value.strip().lower() == b"nan" for value in odd) else None
 
     def _split_by_line(self, text: bytes) -> list[list[bytes]]:
@@ -121,16 +116,16 @@ class Rows:
         Comments, summaries and repeated titles are skipped. A damaged line keeps its place, as an unreadable
         row.
         """
-        width, value = len(self.excerpt.types), self.columns.value
+        width, value = len(self._excerpt.types), self._columns.value
         rows = []
         for line in text.removesuffix(b"\n").split(b"\n"):
-            fields = self.excerpt.dialect.fields(line)
+            fields = self._excerpt.dialect.fields(line)
             if not fields:
                 self._blanks += 1
             elif len(fields) == width and fields[value][-1:].isdigit() and fields[0][:1] not in b"#%/!;":
                 rows.append(fields)
-            elif self.refused_line and re.fullmatch(self.refused_line[0], line):
-                raise ReadError(self.refused_line[1])
+            elif self._refused_line and re.fullmatch(self._refused_line[0], line):
+                raise ReadError(self._refused_line[1])
             elif not (COMMENT.match(line) or _SUMMARY.match(line) or self._is_title(line)):
                 run_together = any(field_type(field) == "n" for field in fields[width:])
                 rows.append(
@@ -149,15 +144,15 @@ class Rows:
         )
 
     def _is_cut_end(self, table: list[list[bytes]]) -> bool:
-        if self.columns.unit is not None:
-            return not unit_named(decode(table[self.columns.unit][-1]))
-        return ends.is_unfinished(table[self.columns.value][-1], self._recent)
+        if self._columns.unit is not None:
+            return not unit_named(decode(table[self._columns.unit][-1]))
+        return ends.is_unfinished(table[self._columns.value][-1], self._recent)
 
     def _is_cut_start(self, table: list[list[bytes]]) -> bool:
         opening, *later = table[0][:50]
-        if self.columns.time == (0,) or (self.stamp_unit_s and self.columns.value == 0):
-            return not self.excerpt.preamble and ends.is_cut_time(opening, later)
-        return self.columns.value == 0 and ends.is_fragment(opening, later)
+        if self._columns.time == (0,) or (self._stamp_unit_s and self._columns.value == 0):
+            return not self._excerpt.preamble and ends.is_cut_time(opening, later)
+        return self._columns.value == 0 and ends.is_fragment(opening, later)
 
     def _scales(self, texts: list[bytes]) -> Floats:
         """The factor that takes each row's unit to the base unit, or NaN where it has none."""
@@ -174,7 +169,7 @@ class Rows:
         return np.array([scales[text] for text in texts])
 
     def _seconds(self, parts: list[list[bytes]]) -> Floats:
-        if self.excerpt.types[self.columns.time[0]] == "n":
+        if self._excerpt.types[self._columns.time[0]] == "n":
             return numbers(parts[0])
         return self._calendar.seconds(list(map(b" ".join, zip(*parts, strict=True))))
 
@@ -182,21 +177,21 @@ class Rows:
         values = joined(self._values)
         end = len(values) - int(np.argmin(np.isinf(values[::-1]))) if len(values) else 0
         if footer := len(values) - end:
-            self.notes.append(f"Skipped: {counted(footer, 'unreadable line')} after the last reading.")
-        elif end and self.columns.unit is None and ends.is_fragment(self._recent[-1], self._recent[:-1]):
-            self.notes.append(ends.cut_end(self._recent[-1]))  # something added a line end after the cut
+            self._notes.append(f"Skipped: {counted(footer, 'unreadable line')} after the last reading.")
+        elif end and self._columns.unit is None and ends.is_fragment(self._recent[-1], self._recent[:-1]):
+            self._notes.append(ends.cut_end(self._recent[-1]))  # something added a line end after the cut
             end -= 1
         values = values[:end]
         times = joined(self._times)[:end] if self._times else None
         unreadable = np.isinf(values)
         if count := int(np.count_nonzero(unreadable)):
             values[unreadable] = np.nan
-            fate = "Counted as missed" if times is None and not self.stamp_unit_s else "Skipped"
+            fate = "Counted as missed" if times is None and not self._stamp_unit_s else "Skipped"
             example = decode(self._example[:40]).strip()
-            self.notes.append(f"{fate}: {counted(count, 'unreadable line')}, the first being {example!r}.")
+            self._notes.append(f"{fate}: {counted(count, 'unreadable line')}, the first being {example!r}.")
         if self._blanks and times is None:
-            self.notes.append(
+            self._notes.append(
                 f"Skipped: {counted(self._blanks, 'blank line')}. To mark a missed reading, write nan."
             )
-        whole = joined(self._wholes)[:end] if self.stamp_unit_s else None
-        return Readings(values=values, whole=whole, times_s=times, notes=self.notes)
+        whole = joined(self._wholes)[:end] if self._stamp_unit_s else None
+        return Readings(values=values, whole=whole, times_s=times, notes=self._notes)
