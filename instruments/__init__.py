@@ -1,5 +1,7 @@
 """Drivers for time-interval counters, function generators and the board's register link.
 
+For example::
+
     with open_generator("33500b", address) as generator, open_counter("53230a", other) as counter:
         generator.reset()
         for channel in (1, 2):
@@ -12,7 +14,6 @@
 `instruments.emulators` has an emulator for each. No driver has been run on real hardware.
 """
 
-from instruments.connection import SerialSettings
 from instruments.counters.base import Capabilities, Counter, CounterSetup
 from instruments.counters.polled import PolledCounter
 from instruments.errors import InstrumentError
@@ -26,6 +27,7 @@ from instruments.registry import (
     open_counter,
     open_generator,
 )
+from instruments.visa import SerialSettings
 
 __all__ = [
     "COUNTERS", "GENERATORS", "Capabilities", "Counter", "CounterSetup", "Generator",

@@ -1,4 +1,4 @@
-"""One instrument's messages, with every wait bounded and no reply ever taken for another's."""
+"""Commands and replies for one instrument. Every wait is bounded, and a late reply is never used."""
 
 import math
 import re
@@ -9,8 +9,6 @@ from contextlib import contextmanager
 from instruments.errors import InstrumentError, LinkError
 from instruments.visa import NoReplyError, Port, SerialSettings, open_port
 
-__all__ = ["Connection", "SerialSettings"]
-
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _LONGEST_LINE = 65_536
 _LONGEST_BLOCK = 64 << 20
@@ -20,8 +18,9 @@ _SERIAL_QUIET_S = 0.1
 class Connection:
     """Writes and queries over pyvisa.
 
-    After a timeout the rest of the reply may still come, and its tail parses as a number. So an
-    exchange that fails or is interrupted spoils the connection, and the next one opens a new one.
+    After a timeout the rest of the reply may still come, and its tail would parse as a number. An exchange
+    that fails or is interrupted therefore marks the connection as unusable, in `spoiled`, and the next
+    exchange opens a new one.
     """
 
     def __init__(
@@ -32,20 +31,49 @@ class Connection:
         self.resource = resource
         self.timeout_s = timeout_s
         self.fence: tuple[str, str] | None = None
-        """A query and its known answer. On reconnecting, whatever comes before that answer is stale."""
+        """A query and its known answer. It is sent on reconnecting, and earlier replies are discarded."""
         self._serial = serial or SerialSettings()
         self._port: Port | None = open_port(resource, timeout_s, self._serial)
         self.spoiled = False
         self.closed = False
 
     def write(self, *messages: str) -> None:
-        """Send each message on a line of its own."""
+        """Send commands that have no reply.
+
+        Parameters
+        ----------
+        messages
+            ASCII text. Each is sent on a line of its own.
+
+        Raises
+        ------
+        InstrumentError
+            If the link fails or has been closed.
+        """
         with self.exchange() as port:
             for message in messages:
                 port.write(message.encode("ascii") + b"\n")
 
     def query(self, message: str, *, wait_s: float = 0.0) -> str:
-        """Send a message and return the line that answers it, which is due within `wait_s`."""
+        """Send a message and read the line that answers it.
+
+        Parameters
+        ----------
+        message
+            ASCII text, without a line end.
+        wait_s
+            How long the instrument needs before it can answer. The timeout is added to this.
+
+        Returns
+        -------
+        str
+            The reply, without the white space at its ends.
+
+        Raises
+        ------
+        InstrumentError
+            If no whole line comes in time, or the link fails or has been closed.
+        """
         with self.exchange() as port:
             port.write(message.encode("ascii") + b"\n")
             return self._line(port, wait_s + self.timeout_s)
@@ -95,12 +123,12 @@ class Connection:
         return value
 
     def garbled(self, reply: str | bytes) -> LinkError:
-        """The error to raise for a reply that makes no sense. It spoils the connection."""
+        """Mark the connection as unusable, and return the error to raise for a reply that makes no sense."""
         self.spoil()
         return LinkError(f"{self.resource} sent a garbled reply, {reply[:40]!r}: check the cable")
 
     def spoil(self) -> None:
-        """Have the next exchange start on a new connection."""
+        """Mark the connection as unusable, so that the next exchange opens a new one."""
         self.spoiled = True
 
     def close(self) -> None:
@@ -109,7 +137,7 @@ class Connection:
 
     @contextmanager
     def exchange(self) -> Iterator[Port]:
-        """The port itself, for the length of one request and its reply."""
+        """Lend out the port for one request and its reply. Any exception marks the connection as unusable."""
         if self.closed:
             raise InstrumentError(f"{self.resource} has been closed: open it again")
         try:
@@ -124,6 +152,7 @@ class Connection:
             port.close()
 
     def _reconnect(self) -> Port:
+        """Open the port again, and discard the replies that were meant for the old connection."""
         if self._port:
             self._port.abandon()
         self._drop()
@@ -136,7 +165,7 @@ class Connection:
             while not self._line(port, self.timeout_s).endswith(answer):
                 if time.monotonic() > deadline:
                     raise LinkError(f"{self.resource} no longer answers as {answer!r}")
-            if port.is_serial:  # the fences of earlier attempts may be answered only now
+            if port.is_serial:  # the same query from an earlier attempt may still be answered
                 port.drain(_SERIAL_QUIET_S, self.timeout_s)
         self.spoiled = False
         return port

@@ -6,4 +6,4 @@ class InstrumentError(Exception):
 
 
 class LinkError(InstrumentError):
-    """A reply was lost, late or garbled. Connecting again may help, so drivers retry on this."""
+    """A reply was lost, late or garbled. Connecting again may help, so drivers retry after this error."""

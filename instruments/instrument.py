@@ -4,25 +4,33 @@ import math
 import re
 from typing import ClassVar, Self
 
-from instruments.connection import Connection, SerialSettings
+from instruments.connection import Connection
 from instruments.errors import InstrumentError
-from instruments.visa import NoReplyError
+from instruments.visa import NoReplyError, SerialSettings
 
-SIMULATED = "SIMULATED"  # in every emulator's identity
-REAL_TIME = "REALTIME"  # beside it, when the emulator's time is the host's
+SIMULATED = "SIMULATED"
+"""Every emulator has this word in its identity, in place of a serial number."""
+REAL_TIME = "REALTIME"
+"""An emulator adds this word to its identity when its time is the host's."""
 _DEEPEST_ERROR_QUEUE = 100
 
 
 class Instrument:
     """An open instrument, for use in a `with` block. Opening it changes no setting.
 
-    `resource` is a VISA address, or `GPIB::3::INSTR via PRLGX-TCPIP::host::1234::INTFC` behind a
-    Prologix adapter. No reply is awaited for longer than `timeout_s` past the time it is due.
+    Parameters
+    ----------
+    resource
+        A VISA address such as `TCPIP::host::5025::SOCKET`, or one
+        of the form `GPIB::3::INSTR via PRLGX-TCPIP::host::1234::INTFC` behind a Prologix adapter.
+    timeout_s
+        How long to wait for a reply beyond the time at which it is due.
     """
 
     models: ClassVar[str] = ".*"
     """A regular expression for the model, the second field of the `*IDN?` reply."""
     serial: ClassVar[SerialSettings] = SerialSettings()
+    """How the port is set up, if the address is a serial port's."""
 
     def __init__(self, resource: str, *, timeout_s: float = 5.0) -> None:
         self.connection = Connection(resource, timeout_s=timeout_s, serial=self.serial)
@@ -33,7 +41,20 @@ class Instrument:
             raise
 
     def identify(self) -> str:
-        """Ask who is there, and refuse a model that this driver does not know."""
+        """Ask the instrument what it is, and refuse a model that does not match `models`.
+
+        This hook runs when the instrument is opened. Override it for an instrument that has no `*IDN?`.
+
+        Returns
+        -------
+        str
+            The identity, as `maker,model,serial number,firmware`.
+
+        Raises
+        ------
+        InstrumentError
+            If nothing answers, or another model does.
+        """
         try:
             identity = self.connection.query("*IDN?")
         except NoReplyError as error:
@@ -50,7 +71,7 @@ class Instrument:
 
     @property
     def model(self) -> str:
-        """The model as the instrument names it."""
+        """The model as the instrument names it, or else the name of the driver's class."""
         return _model(self.identity) or type(self).__name__
 
     @property
@@ -64,11 +85,18 @@ class Instrument:
         return self.simulated and REAL_TIME not in self.identity
 
     def check_errors(self) -> None:
-        """Empty the SCPI error queue, and raise whatever it held."""
+        """Empty the SCPI error queue. Override this for an instrument that has no `SYST:ERR?`.
+
+        Raises
+        ------
+        InstrumentError
+            If the queue held an error, or the link fails. The message quotes the first three errors.
+        """
         if errors := self._errors():
             raise self._error(f"reports {'; '.join(errors[:3])}")
 
     def _errors(self) -> list[str]:
+        """Empty the SCPI error queue, and return its entries."""
         errors = []
         for _ in range(_DEEPEST_ERROR_QUEUE):
             entry = self.connection.query("SYST:ERR?")
@@ -80,7 +108,7 @@ class Instrument:
         return errors
 
     def close(self) -> None:
-        """Let go of the instrument. Closing twice is harmless."""
+        """Close the connection. Closing twice is harmless."""
         self.connection.close()
 
     def __enter__(self) -> Self:
@@ -90,12 +118,15 @@ class Instrument:
         try:
             self.close()
         except InstrumentError as failure:
-            if isinstance(error, InstrumentError):  # the first cause must not be lost to the second
+            if isinstance(error, InstrumentError):  # report both, or closing would hide the first cause
                 raise InstrumentError(f"{error}; then {failure}") from error
             raise
 
     def _error(self, what: str) -> InstrumentError:
         return InstrumentError(f"the {self.model} at {self.connection.resource} {what}")
+
+    def _no_reference(self) -> InstrumentError:
+        return self._error("has no external reference: connect 10 MHz to its reference input")
 
     def _confirm(self, name: str, asked: float, got: float, *, step: float = 0.0) -> float:
         """Return a setting as read back, if it is what was asked to within the instrument's `step`."""

@@ -1,4 +1,4 @@
-"""Bytes to and from a pyvisa resource, with pyvisa-py's pitfalls kept out of the drivers."""
+"""Bytes to and from a pyvisa resource. This module works around the faults of pyvisa-py for the drivers."""
 
 import itertools
 import re
@@ -13,7 +13,7 @@ from typing import Any
 from instruments.errors import InstrumentError, LinkError
 
 _PROLOGIX_READ_S = 3.0  # the longest that the adapter waits for a reply to begin
-_HOST_PAUSE_S = 1.0  # for which a busy host may not run us, and which is no fault of the instrument's
+_HOST_PAUSE_S = 1.0  # added to a deadline, so that a pause of a busy host is not taken for a fault
 _EXAMPLES = (
     "TCPIP::host::5025::SOCKET, ASRL/dev/ttyUSB0::INSTR, ASRL3::INSTR or "
     "GPIB::3::INSTR via PRLGX-TCPIP::host::1234::INTFC"
@@ -22,7 +22,15 @@ _EXAMPLES = (
 
 @dataclass(frozen=True)
 class SerialSettings:
-    """How a serial port is set up, with 8 data bits and no parity. Other ports ignore it."""
+    """How a serial port is set up, with 8 data bits and no parity. Other kinds of port ignore it.
+
+    Parameters
+    ----------
+    baud
+        The bit rate that the instrument is set to.
+    stop_bits
+        1 or 2.
+    """
 
     baud: int = 9600
     stop_bits: int = 1
@@ -33,7 +41,10 @@ class NoReplyError(LinkError):
 
 
 class _StrictSocket(socket.socket):
-    """pyvisa-py spins, in places for ever, on a peer that has closed or that never stops sending."""
+    """A socket that raises an error when its peer has closed, or is still sending at `deadline`.
+
+    In both cases pyvisa-py would go on reading in a busy loop, in some places for ever.
+    """
 
     deadline = float("inf")
 
@@ -46,6 +57,7 @@ class _StrictSocket(socket.socket):
 
 
 def _open(name: str, timeout_s: float) -> tuple[Any, _StrictSocket | None]:
+    """Open a pyvisa resource. If pyvisa-py reaches it by a socket, replace that and return it too."""
     import pyvisa
 
     # Sockets, serial ports and Prologix need no vendor library; the rest use one if it is installed.
@@ -71,7 +83,7 @@ class Port:
         self.is_serial = name.upper().startswith("ASRL")
         self._timeout_s = timeout_s
         self._resource: Any = None
-        self._timed: Any = None  # the resource whose timeout rules
+        self._timed: Any = None  # the resource whose timeout applies: this one, or its adapter
         self._socket: _StrictSocket | None = None
 
     def open(self, serial: SerialSettings) -> None:
@@ -108,13 +120,13 @@ class Port:
             raise LinkError(f"{self.name} does not stop sending: check that it is the right port")
 
     def device_clear(self) -> None:
-        """Free an instrument from a query that it cannot answer, on the buses that have a way."""
+        """Send a device clear, which ends a waiting query. Sockets and serial ports have none."""
         if not self.is_serial and not self.name.upper().endswith("::SOCKET"):
             with self._guard(self._timeout_s):
                 self._resource.clear()
 
     def abandon(self) -> None:
-        """Note that whatever carries this port is not to be used again."""
+        """After a failure, close any connection that this port shares, so that it is opened afresh."""
 
     def close(self) -> None:
         with suppress(Exception):  # nothing more can be done for a port that will not even close
@@ -122,6 +134,7 @@ class Port:
 
     @contextmanager
     def _guard(self, timeout_s: float, *, chunks: int = 1) -> Iterator[None]:
+        """Set the timeout for a call to pyvisa, and turn whatever it raises into a `LinkError`."""
         from pyvisa.constants import StatusCode
 
         try:
@@ -156,6 +169,8 @@ _boards = itertools.count(100)  # pyvisa-py finds the adapter by board number; r
 
 
 class _PrologixPort(Port):
+    """One GPIB address behind a Prologix adapter."""
+
     def __init__(self, name: str, timeout_s: float, *, address: str, adapter: str) -> None:
         super().__init__(name, timeout_s)
         self._address, self._key = address, adapter
@@ -209,12 +224,15 @@ class _PrologixPort(Port):
                 adapter.resource.close()
 
     def _rearm(self) -> None:
-        """Any write to the adapter makes pyvisa-py ask the instrument to talk again."""
+        """Set the adapter's read timeout. After this write, pyvisa-py asks the instrument to talk again."""
         with self._guard(self._timeout_s):
             self._timed.write_raw(b"++read_tmo_ms %d\n" % (_PROLOGIX_READ_S * 1e3))
 
     def _await_reply(self, timeout_s: float) -> bytes:
-        """The first byte of a reply that may take longer than the adapter waits, or else nothing."""
+        """Wait for a reply that may take longer than the adapter waits, by asking for it repeatedly.
+
+        It returns the reply's first byte, or no bytes if an ordinary read will wait long enough.
+        """
         due, self._reply_due = self._reply_due, False
         if not due or timeout_s <= _PROLOGIX_READ_S:
             return b""

@@ -16,23 +16,44 @@ _LONGEST_READ = 100_000_000
 
 @dataclass(frozen=True, kw_only=True)
 class Capabilities:
-    """What a counter can do through its driver. Experiments plan from this."""
+    """What a counter can do through its driver. Experiments plan from this.
+
+    Parameters
+    ----------
+    max_rate_hz
+        The fastest start signal that it follows, with the interval under half a start period.
+    resolution_s
+        The rms noise of one reading.
+    gap_free
+        Whether it goes on measuring while the host is busy. If not, those slots are NaN.
+    rearm_s
+        Its longest dead time. It may miss a start edge that comes sooner than this after the stop edge.
+    max_stop_hz
+        The fastest stop signal that it can take. Only a counter that reports every edge has such a limit.
+    """
 
     max_rate_hz: float
-    """The fastest start signal that it follows, with the interval under half a start period."""
     resolution_s: float
-    """The rms noise of one reading."""
     gap_free: bool
-    """Whether it goes on measuring while the host is busy. If not, those slots are NaN."""
     rearm_s: float = 0.0
-    """It may miss a start edge that comes sooner than this after the stop edge."""
     max_stop_hz: float = math.inf
-    """The fastest stop signal, for a counter that reports every edge of it."""
 
 
 @dataclass(frozen=True, kw_only=True)
 class CounterSetup:
-    """The settings of a run. Both inputs are DC coupled and trigger on rising edges."""
+    """The settings of a run, as given to `Counter.start`. Both inputs are DC coupled and take rising edges.
+
+    Attributes
+    ----------
+    rate_hz
+        The rate of the start signal.
+    level_v
+        The trigger level of both inputs.
+    impedance_ohm
+        The impedance of both inputs: 50 or 1e6.
+    external_reference
+        Whether the timebase must come from the 10 MHz reference input.
+    """
 
     rate_hz: float
     level_v: float
@@ -41,14 +62,39 @@ class CounterSetup:
 
 
 class Counter(Instrument, ABC):
-    """A time-interval counter: started once, then asked for the next readings.
+    """A time-interval counter: started once, then asked for the next readings. Use it in a `with` block.
 
-    Start edges on input 1 (or A) come at a steady rate and each has one slot. The slot holds the
-    time in seconds to the next stop edge on input 2 (or B), always less than one start period, or
-    NaN if there is no such reading.
+    Start edges on input 1 (or A) come at a steady rate and each has one slot. The slot holds the time in
+    seconds to the next stop edge on input 2 (or B), always less than one start period, or NaN if there is
+    no such reading.
 
-    A lost link or an overflow is repaired within `read` and leaves a gap. What cannot be repaired,
-    such as a lost reference, raises `InstrumentError` and ends the run.
+    `read` recovers from a lost link or an overflow, and leaves a gap. A fault from which it cannot recover,
+    such as a lost reference, raises `InstrumentError` and ends the run. To write a driver of your own,
+    derive it from `PolledCounter`.
+
+    Parameters
+    ----------
+    resource
+        A VISA address such as `TCPIP::host::5025::SOCKET`, or one
+        of the form `GPIB::3::INSTR via PRLGX-TCPIP::host::1234::INTFC` behind a Prologix adapter.
+    timeout_s
+        How long to wait for a reply beyond the time at which it is due.
+
+    Attributes
+    ----------
+    capabilities
+        What this counter can do.
+    setup
+        The settings of the latest run. It exists once `start` has been called.
+    connection
+        The link to the instrument. A driver's hooks use its `write`, `query` and `query_number`.
+    identity
+        The instrument's reply to `*IDN?`.
+
+    Raises
+    ------
+    InstrumentError
+        If the address is malformed, nothing answers, or the model that answers does not match `models`.
     """
 
     capabilities: Capabilities
@@ -71,7 +117,7 @@ class Counter(Instrument, ABC):
 
     @property
     def grid_breaks(self) -> int:
-        """How many gaps of this run were not exact. Phase cannot be compared across one."""
+        """How many gaps of this run have only an estimated length. Phase cannot be compared across one."""
         return self._slots.breaks
 
     def start(
@@ -83,10 +129,25 @@ class Counter(Instrument, ABC):
         external_reference: bool = True,
         patience_s: float = 10.0,
     ) -> None:
-        """Set the counter up, read the settings back, and begin a run at slot 0.
+        """Reset the counter, set it up, read the settings back, and begin a run at slot 0.
 
-        `rate_hz` is the rate of the start signal and `impedance_ohm` is 50 or 1e6. The run fails
-        once no reading has come for `patience_s`, or for ten slots if that is longer.
+        Parameters
+        ----------
+        rate_hz
+            The rate of the start signal, up to `capabilities.max_rate_hz`.
+        level_v
+            The trigger level of both inputs, from -5 to 5 V. Half the signals' swing is usual.
+        impedance_ohm
+            The impedance of both inputs: 50 or 1e6.
+        external_reference
+            Whether to insist on 10 MHz at the reference input. If False, it uses its own timebase.
+        patience_s
+            The run fails once no reading has come for this long, or for ten slots if that is longer.
+
+        Raises
+        ------
+        InstrumentError
+            If a value is out of range or does not read back, the reference is missing, or the link fails.
         """
         if not 0 < rate_hz <= self.capabilities.max_rate_hz:
             raise self._error(
@@ -101,7 +162,7 @@ class Counter(Instrument, ABC):
             raise self._error(f"cannot trigger at {level_v:g} V: use -5 to 5 V")
         self._running = False
         self._slots = Slots(1 / rate_hz, self.capabilities.rearm_s)
-        self._failing: tuple[float, int] | None = None  # since when, and after how many good readings
+        self._failing: tuple[float, int] | None = None  # when failures began, and `_slots.good` then
         self._interrupted = False
         self.setup = CounterSetup(
             rate_hz=float(rate_hz),
@@ -116,9 +177,23 @@ class Counter(Instrument, ABC):
         self._running = True
 
     def read(self, count: int) -> Readings:
-        """The next `count` slots, waiting for them as long as they take to measure.
+        """Take the next slots, waiting for as long as they take to measure.
 
-        If the run fails first, `unread` has the slots up to the failure.
+        Parameters
+        ----------
+        count
+            How many, from 0 to 100 million.
+
+        Returns
+        -------
+        numpy.ndarray
+            One interval in seconds for each slot, with NaN in the gaps.
+
+        Raises
+        ------
+        InstrumentError
+            If `count` is out of range, no run is going on, or the run fails. After a failure, `unread` has
+            the slots up to it.
         """
         if not 0 <= count <= _LONGEST_READ:
             raise InstrumentError(f"cannot read {count} slots at once: ask for 0 to {_LONGEST_READ:,}")
@@ -127,38 +202,66 @@ class Counter(Instrument, ABC):
         return self._slots.take(count)
 
     def pending(self) -> int:
-        """How many slots have passed but not been read.
+        """Count the slots that have passed but have not been read.
 
-        A command to another instrument falls between the values of `position + pending()` before
-        and after it, give or take the one reading in progress.
+        This tells where a command to another instrument falls among the readings: between the values of
+        `position + pending()` before and after it, give or take the one reading in progress.
+
+        Returns
+        -------
+        int
+            How many slots `read` can give without waiting.
+
+        Raises
+        ------
+        InstrumentError
+            If no run is going on, or the run fails.
         """
         self._attempt(self._catch_up)
         return self._slots.held
 
     def skip(self) -> int:
-        """Discard the pending slots, so that `read` goes on from now, and return how many they were."""
+        """Discard the pending slots, so that `read` goes on from the present.
+
+        Returns
+        -------
+        int
+            How many slots were discarded.
+
+        Raises
+        ------
+        InstrumentError
+            If no run is going on, or the run fails.
+        """
         count = self.pending()
         self._slots.discard()
         return count
 
     def unread(self) -> Readings:
-        """The slots that the driver holds, without asking the counter. It works after a failure."""
+        """Take the slots that the driver already holds, without asking the counter. It works after a failure.
+
+        Returns
+        -------
+        numpy.ndarray
+            Up to 100 million slots, as `read` gives them.
+        """
         return self._slots.take(min(self._slots.held, _LONGEST_READ))
 
     def stop(self) -> None:
-        """End the run."""
+        """End the run, if there is one. `start` begins another."""
         if self._running:
             self._running = False
             with suppress(LinkError):  # a counter left running does no harm
                 self._disarm()
 
     def close(self) -> None:
+        """End the run and close the connection. Closing twice is harmless."""
         try:
             self.stop()
         finally:
             super().close()
 
-    # What a driver provides.
+    # A driver provides these.
 
     @abstractmethod
     def _arm(self) -> None:
@@ -170,15 +273,15 @@ class Counter(Instrument, ABC):
 
     @abstractmethod
     def _catch_up(self) -> None:
-        """Likewise for all that have been taken, without waiting for more."""
+        """Put all the readings that have been taken in `_slots`, without waiting for more."""
 
     def _disarm(self) -> None:
         """Stop measuring."""
 
-    # What a driver uses.
+    # A driver may call these.
 
     def _mark_time(self) -> None:
-        """Note that the slots filled so far reach up to now."""
+        """Record that the slots filled so far reach up to the present. `_slots_behind` counts from here."""
         self._mark = (time.monotonic(), self._slots.filled)
 
     def _slots_behind(self) -> int:
@@ -194,10 +297,8 @@ class Counter(Instrument, ABC):
         self._slots.miss(max(1, self._slots_behind()), cause, exact=False)
         self._mark_time()
 
-    def _no_reference(self) -> InstrumentError:
-        return self._error("has no external reference: connect 10 MHz to its reference input")
-
     def _attempt(self, fetch: Callable[[], None]) -> None:
+        """Run `fetch`, and end the run if it fails for good or has found no reading for too long."""
         if not self._running:
             raise self._error("is not running: start it first")
         try:
@@ -212,11 +313,16 @@ class Counter(Instrument, ABC):
             raise
 
     def _fetch_or_recover(self, fetch: Callable[[], None]) -> None:
+        """Run `fetch`. After a lost link, restart the counter and try again, with growing pauses.
+
+        It gives up when the link has failed at least twice with no reading in between, and for longer than
+        the patience.
+        """
         pause_s = 0.0
         while True:
             began_s = time.monotonic()
             try:
-                if self._interrupted:  # by a lost link or by Ctrl-C: readings may have gone with it
+                if self._interrupted:  # a lost link or Ctrl-C cut the last fetch short and lost its readings
                     self._restart("lost link")
                 self._interrupted = True
                 fetch()
@@ -225,7 +331,7 @@ class Counter(Instrument, ABC):
             except LinkError as error:
                 self.connection.spoil()
                 if not self._failing or self._failing[1] != self._slots.good:
-                    self._failing = (began_s, self._slots.good)  # there is always one more try
+                    self._failing = (began_s, self._slots.good)  # a first failure is always retried
                 elif (failing_s := time.monotonic() - self._failing[0]) > self._patience_s:
                     raise self._error(
                         f"has given no reading for {math.ceil(failing_s)} s: {error}; "

@@ -10,7 +10,7 @@ _REFERENCE_FAILED = 2010
 
 
 class HP53132A(PolledCounter):
-    """One `:READ?` for each reading. `:FETC?` would be faster, but can give the same one twice."""
+    """Sends one `:READ?` for each reading. `:FETC?` would be faster, but can give the same reading twice."""
 
     models = "5313[12]A"
     # The manual's best is 5 ms a reading; five times that allows for the bus and the status queries.
@@ -18,14 +18,13 @@ class HP53132A(PolledCounter):
 
     def identify(self) -> str:
         identity = super().identify()
-        self.capabilities = replace(
-            self.capabilities, resolution_s=750e-12 if "53131" in identity else 300e-12
-        )
+        answered = HP53131A if "53131" in identity else HP53132A
+        self.capabilities = replace(self.capabilities, resolution_s=answered.capabilities.resolution_s)
         return identity
 
     def configure(self, setup: CounterSetup) -> None:
-        # *RST gives immediate arming, whose commands differ between units, and the automatic choice
-        # of reference, under which a loss is reported.
+        # *RST selects immediate arming, so the arming commands, which differ between units, are not needed.
+        # It also selects the automatic choice of reference, in which the counter reports a lost one.
         self.connection.write("*RST;*CLS", ":CONF:TINT (@1),(@2)")
         settings: dict[str, str | float] = {} if setup.external_reference else {":ROSC:SOUR": "INT"}
         for channel in (1, 2):

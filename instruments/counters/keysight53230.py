@@ -14,8 +14,8 @@ from instruments.errors import LinkError
 _OVERLOAD, _NO_REFERENCE, _OVERFLOW = 1, 1024, 16384  # in the questionable register
 _MEMORY = 1_000_000
 _BLOCK = 100_000
-_LONGEST_NAP_S = 0.05
-_RATE_SLACK, _LAG_S, _LAG_SLOTS = 0.05, 1.0, 4  # allowed between the count of slots and the host's clock
+_LONGEST_SLEEP_S = 0.05
+_RATE_SLACK, _LAG_S, _LAG_SLOTS = 0.05, 1.0, 4  # the rate check's allowances; see `_check_rate`
 
 
 class Keysight53230A(Counter):
@@ -28,13 +28,12 @@ class Keysight53230A(Counter):
     models = "532[23]0A"
     # The data sheet's 90,000 readings a second bound the dead time, and half a period is left for it.
     capabilities = Capabilities(max_rate_hz=45e3, resolution_s=20e-12, gap_free=True, rearm_s=1 / 90e3)
-    _own_timeout: str | None = None
+    _timeout_as_found: str | None = None
 
     def identify(self) -> str:
         identity = super().identify()
-        self.capabilities = replace(
-            self.capabilities, resolution_s=100e-12 if "53220" in identity else 20e-12
-        )
+        answered = Keysight53220A if "53220" in identity else Keysight53230A
+        self.capabilities = replace(self.capabilities, resolution_s=answered.capabilities.resolution_s)
         return identity
 
     def _arm(self) -> None:
@@ -45,11 +44,12 @@ class Keysight53230A(Counter):
         self._timeout_s = math.ceil(max(0.01, 3 * self._period_s) * 1e3) / 1e3
         source = "EXT" if setup.external_reference else "INT"
         write("ABOR", "*RST", "*CLS")
-        if not self._own_timeout:  # it outlives *RST and power-off, and ours would cut the next user's gates
+        # The timeout survives *RST and power-off, and ours would cut the next user's measurements short.
+        if not self._timeout_as_found:
             found_s = self.connection.query_number("SYST:TIM?")
-            self._own_timeout = f"{found_s:g}" if found_s < NO_RESULT else "INF"
+            self._timeout_as_found = f"{found_s:g}" if found_s < NO_RESULT else "INF"
         write(f"SYST:TIM {self._timeout_s}", f"ROSC:SOUR {source}")
-        write("CONF:TINT (@1),(@2)")  # first, since it undoes levels and counts
+        write("CONF:TINT (@1),(@2)")  # this goes first, since it resets the levels and the counts
         expected: dict[str, str | float] = {"ROSC:SOUR?": source, "SYST:TIM?": self._timeout_s}
         settings: dict[str, str | float] = {}
         for channel in ("INP1", "INP2"):
@@ -64,7 +64,7 @@ class Keysight53230A(Counter):
             write("ROSC:EXT:CHEC ONCE")
             if self._errors():
                 raise self._no_reference()
-        self._status()  # what it latched while it was being set up is of no account
+        self._status()  # reading the register clears the events that the set-up caused
         self._began = (time.monotonic(), self._slots.filled)
         write("INIT")
         self.check_errors()
@@ -72,13 +72,14 @@ class Keysight53230A(Counter):
 
     def _restart(self, cause: str) -> None:
         super()._restart(cause)
-        self._began = (self._began[0], self._slots.filled)  # the gap is no part of the new run
+        self._began = (self._began[0], self._slots.filled)  # the rate check must not count the gap
 
     def _disarm(self) -> None:
         self.connection.query("ABOR;*OPC?")
 
     def close(self) -> None:
-        timeout, self._own_timeout = self._own_timeout, None
+        """Stop measuring, put the measurement timeout back as it was found, and close the connection."""
+        timeout, self._timeout_as_found = self._timeout_as_found, None
         try:
             if timeout and not self.connection.closed:
                 with suppress(LinkError):
@@ -92,9 +93,9 @@ class Keysight53230A(Counter):
         if (got := self._fetch(asked)) < asked:
             self._mark_time()
             if time.monotonic() - self._heard_s > self._timeout_s + self.connection.timeout_s:
-                raise LinkError("it has stopped measuring")  # even a timeout gives a reading
+                raise LinkError("it has stopped measuring")  # a timeout would give a reading too
             if not (got and self.virtual_time):
-                time.sleep(min((asked - got) * self._period_s, _LONGEST_NAP_S))
+                time.sleep(min((asked - got) * self._period_s, _LONGEST_SLEEP_S))
 
     def _catch_up(self) -> None:
         self._fetch()
@@ -108,7 +109,7 @@ class Keysight53230A(Counter):
         data = self.connection.query_block(f"R? {most}" if most else "R?")
         if len(data) % 8:
             raise self.connection.garbled(data)
-        status = self._status()  # only this vouches for the block
+        status = self._status()  # the block itself does not show an overflow or a lost reference
         if status & _NO_REFERENCE and self.setup.external_reference:
             raise self._no_reference()
         if status & _OVERLOAD:
@@ -122,7 +123,12 @@ class Keysight53230A(Counter):
         return len(data) // 8
 
     def _check_rate(self, asked_s: float, *, emptied: bool) -> None:
-        """No more slots can be filled than have passed, and no fewer once the memory is empty."""
+        """Refuse a start signal whose rate, by the host's clock, is not the stated one.
+
+        The slots filled can never outnumber those that have passed, and must equal them once the counter's
+        memory has been `emptied`. The comparison allows a fractional error of `_RATE_SLACK`, and a lag of
+        `_LAG_S` and `_LAG_SLOTS` between the counter and the host.
+        """
         if self.virtual_time:
             return
         began_s, first = self._began

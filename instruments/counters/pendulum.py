@@ -11,7 +11,7 @@ _INTERNAL_REFERENCE = 512  # in the operation register
 _STORAGE_FAULT = "-321"
 _BLOCK = 10_000
 _BLOCK_S = 0.25
-_PACING_S = 50e-6  # the least that an endless run allows
+_PACING_S = 50e-6  # the shortest time between readings that an endless run allows
 _RESULT = np.dtype([("interval_s", "<f8"), ("stamp_ps", "<i8")])
 
 
@@ -21,7 +21,7 @@ class _Pendulum(Counter):
     def _set_up(self, more: dict[str, str | float]) -> None:
         setup = self.setup
         self.connection.write(":SYST:LANG NAT", ":ABOR;*RST;*CLS", ":CONF:TINT (@1),(@2)", ":TINT:AUTO OFF")
-        # Under AUTO a lost reference shows in the status register; under EXT no sign is documented.
+        # With AUTO a lost reference shows in the status register. The manual gives no such sign for EXT.
         settings: dict[str, str | float] = {":ROSC:SOUR": "AUTO" if setup.external_reference else "INT"}
         for front in (":INP1", ":INP2"):
             settings |= {f"{front}:IMP": setup.impedance_ohm, f"{front}:COUP": "DC"}
@@ -49,7 +49,7 @@ class CNT91(_Pendulum):
         self._set_up(pacing | {":FORM": "PACK", ":FORM:TINF": 1, ":FORM:BORD": "SWAP", ":FORM:SMAX": _BLOCK})
         self.connection.write(":ARM:COUN INF", ":INIT")
         self.check_errors()
-        self._stamp_ps = np.empty(0, np.int64)  # the latest one
+        self._stamp_ps = np.empty(0, np.int64)  # the latest time stamp, once there is one
 
     def _disarm(self) -> None:
         self.connection.query(":ABOR;:STAT:OPER:COND?")
@@ -68,7 +68,7 @@ class CNT91(_Pendulum):
         data = self.connection.query_block(query, wait_s=wait_s)
         status, entry = self.connection.query_fields(":STAT:OPER:COND?;:SYST:ERR?", 2)
         self._check_reference(status)
-        if entry.startswith(_STORAGE_FAULT):  # what it still holds is not to be trusted
+        if entry.startswith(_STORAGE_FAULT):  # the run has been aborted, so its readings are discarded
             self._restart("storage fault")
             return 1
         if self.connection.number(entry.partition(",")[0]):
@@ -80,21 +80,22 @@ class CNT91(_Pendulum):
         return len(data) // _RESULT.itemsize
 
     def _place(self, results: np.ndarray) -> None:
+        """Put results in their slots, by the number of start periods between their time stamps."""
         stamps_ps = results["stamp_ps"]
         # Differences of int64 stay right when the stamp overflows, after 107 days.
         periods = np.diff(np.concatenate([self._stamp_ps, stamps_ps])) * 1e-12 * self.setup.rate_hz
         if not len(self._stamp_ps):
             periods = np.concatenate([[1], periods])
         steps = np.rint(periods)
-        if (astray := (steps < 1) | (np.abs(periods - steps) > 0.25)).any():
+        if (off_grid := (steps < 1) | (np.abs(periods - steps) > 0.25)).any():
             raise self._error(
-                f"saw start edges {periods[astray][0] * self._period_s:.6g} s apart, which is off the grid "
+                f"saw start edges {periods[off_grid][0] * self._period_s:.6g} s apart, which is off the grid "
                 f"of {self.setup.rate_hz:g} Hz: check the signal on input A and its rate"
             )
         self._stamp_ps = stamps_ps[-1:]
         self._slots.put_stamped(steps.astype(np.int64), results["interval_s"])
         if self._slots_behind() < 2 + 2e-4 * (self._slots.filled - self._mark[1]):
-            self._mark_time()  # it is level with the host, so drift between their clocks starts afresh
+            self._mark_time()  # it has caught up, so drift against the host's clock need not add up
 
 
 class CNT90(_Pendulum, PolledCounter):

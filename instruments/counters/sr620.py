@@ -2,11 +2,11 @@
 
 import math
 
-from instruments.connection import SerialSettings
 from instruments.counters.base import Capabilities, CounterSetup
 from instruments.counters.polled import PolledCounter
+from instruments.visa import SerialSettings
 
-_COMPLAINTS = {4: "an output overflow", 16: "a bad value", 32: "a bad command"}  # in *ESR?
+_ERROR_BITS = {4: "an output overflow", 16: "a bad value", 32: "a bad command"}  # in *ESR?
 _NO_CLOCK, _OVERFLOW = 2, 128  # in ERRS?
 
 
@@ -24,34 +24,28 @@ class SR620(PolledCounter):
         return super().identify()
 
     def configure(self, setup: CounterSetup) -> None:
-        settings: dict[tuple[str, str], float] = {
-            (name, ""): value
-            for name, value in {"MODE": 0, "SRCE": 0, "ARMM": 1, "SIZE": 1, "AUTM": 0, "CLKF": 0}.items()
-        }
+        # A setting's key is its command and its input, or an empty string if it is not an input's.
+        common = {"MODE": 0, "SRCE": 0, "ARMM": 1, "SIZE": 1, "AUTM": 0, "CLKF": 0}
+        settings: dict[tuple[str, str], float] = {(name, ""): value for name, value in common.items()}
         settings["CLCK", ""] = int(setup.external_reference)
-        front = {
-            "TERM": int(setup.impedance_ohm > 50),
-            "TCPL": 0,
-            "TMOD": 0,
-            "TSLP": 0,
-            "LEVL": setup.level_v,
-        }
+        high_impedance = int(setup.impedance_ohm > 50)
+        front = {"TERM": high_impedance, "TCPL": 0, "TMOD": 0, "TSLP": 0, "LEVL": setup.level_v}
         settings |= {(name, channel): value for channel in "12" for name, value in front.items()}
         self.connection.write("*RST;*CLS")
-        for (name, channel), value in settings.items():  # a line at a time, to spare its small buffer
+        for (name, channel), value in settings.items():  # one line each, since its input buffer is small
             command = f"{name} {channel},{value:g}" if channel else f"{name} {value:g}"
             got = self.connection.query_number(f"{command};{name}? {channel}".strip())
             self._confirm(f"{name} {channel}".strip(), value, got, step=0.01)
         self.connection.write("DREL 0")
         self.check_errors()
-        self.connection.query("ERRS?")  # forget what it latched before
+        self.connection.query("ERRS?")  # reading the byte clears the errors from before the set-up
         self._check_clock(self.connection.query("ERRS?"))
 
     def check_errors(self) -> None:
         """Read and clear the event status byte, and raise what it held. There is no error queue."""
         status = int(self.connection.query_number("*ESR?"))
-        if complaints := [text for bit, text in _COMPLAINTS.items() if status & bit]:
-            raise self._error(f"reports {' and '.join(complaints)}")
+        if errors := [text for bit, text in _ERROR_BITS.items() if status & bit]:
+            raise self._error(f"reports {' and '.join(errors)}")
 
     def measure(self, wait_s: float) -> float:
         reading, status = self.connection.query_fields("MEAS?0;ERRS?", 2, wait_s=wait_s)

@@ -9,16 +9,18 @@ from dataclasses import replace
 
 import numpy as np
 
-from instruments.connection import SerialSettings
 from instruments.counters.base import Capabilities, Counter
 from instruments.errors import InstrumentError, LinkError
 from instruments.instrument import REAL_TIME, SIMULATED
+from instruments.visa import SerialSettings
 
-PAUSED = f"# {SIMULATED}: paused"  # an emulator in virtual time has sent the edges that it was asked for
+PAUSED = f"# {SIMULATED}: paused"
+"""The line with which an emulator in virtual time ends the edges that it was asked for."""
 _STAMP = re.compile(r"(\d{1,12})(?:\.(\d{1,12}))? ch([AB])", re.ASCII)
+_OTHER_MODE = re.compile(r"# Measurement Mode: *(Time Interval|Period|Debug)|# ?time interval|\S+ TI\(A->B\)")
 _PS_PER_S = 10**12
-_BOOT_S = 12.0  # the dots, and the pause after them
-_NO_BANNER_S = 3.0  # stamps for longer than this are not left over from before a reset
+_BOOT_S = 12.0  # after its banner the board prints a row of dots and pauses, for up to this long
+_NO_BANNER_S = 3.0  # if stamps come for this long with no banner, opening the port did not reset it
 _QUIET_S = 0.002
 
 
@@ -58,7 +60,7 @@ class TICC(Counter):
         raise LinkError(f"{self.connection.resource} prints no TICC banner or time stamps: check the port")
 
     def check_errors(self) -> None:
-        """It has no error queue. Its complaints are raised as they are read."""
+        """Do nothing. The board has no error queue, and its error messages are raised as they are read."""
 
     def _identified(self, marks: str, version: str, decimals: int) -> str:
         self._decimals = decimals
@@ -70,9 +72,7 @@ class TICC(Counter):
         name = f"the TICC at {self.connection.resource}"
         if "COARSE_CLOCK" in line or "Reference lost" in line:
             raise InstrumentError(f"{name} has no external reference: connect 10 MHz to its reference input")
-        if re.match(
-            r"# Measurement Mode: *(Time Interval|Period|Debug)|# ?time interval|\S+ TI\(A->B\)", line
-        ):
+        if _OTHER_MODE.match(line):
             raise InstrumentError(f"{name} is not in time-stamp mode: choose it in the board's menu")
 
     def _arm(self) -> None:
@@ -85,8 +85,9 @@ class TICC(Counter):
         self.setup = replace(self.setup, level_v=1.7, impedance_ohm=1e6, external_reference=True)
         self._period_ps = self._period_s * _PS_PER_S
         self._last_ps: int | None = None
-        self._doubtful_ps: int | None = None
-        self._starts: deque[tuple[int, int]] = deque()  # slots since the one before (0 if unknown), and stamp
+        self._unconfirmed_ps: int | None = None
+        # For each start edge: the slots since the one before it (0 if unknown), and its stamp.
+        self._starts: deque[tuple[int, int]] = deque()
         self._stops: deque[int] = deque(maxlen=1024)
         for _ in self._lines(0):
             pass
@@ -100,19 +101,19 @@ class TICC(Counter):
                     f"channels are named A and B, and that the signal on A is {self.setup.rate_hz:g} Hz"
                 )
             for line in self._lines(min(wanted, 1000)):
-                self._hear(line)
+                self._parse(line)
             waited_s = waited_s + self._period_s if self.virtual_time else time.monotonic() - began_s
         self._mark_time()
 
     def _catch_up(self) -> None:
         for line in self._lines(0):
-            self._hear(line)
+            self._parse(line)
         self._mark_time()
 
     def _lines(self, wanted: int) -> Iterator[str]:
         """The lines that have come. If any start edges are `wanted`, it waits a little for the first."""
         connection = self.connection
-        if self.virtual_time:  # a talker would otherwise run ahead of its reader
+        if self.virtual_time:  # an emulator must be asked, or it would run ahead of its reader
             connection.write(str(wanted))
             while (line := connection.read_line(wait_s=connection.timeout_s)) != PAUSED:
                 if line is None:
@@ -125,29 +126,35 @@ class TICC(Counter):
             yield line
             line = connection.read_line(wait_s=_QUIET_S) if time.monotonic() < deadline else None
 
-    def _hear(self, line: str) -> None:
+    def _parse(self, line: str) -> None:
+        """Take in one line from the board."""
         stamp = _STAMP.fullmatch(line)
         if not stamp or len(stamp[2] or "") != self._decimals:
-            return self._check_line(line)  # a spoilt stamp leaves a gap
+            return self._check_line(line)  # a corrupt stamp is dropped, and leaves a gap
         time_ps = int(stamp[1]) * _PS_PER_S + int((stamp[2] or "").ljust(12, "0"))
         if stamp[3] == "A":
-            self._hear_start(time_ps)
+            self._add_start(time_ps)
         else:
             self._stops.append(time_ps)
         return self._pair()
 
-    def _hear_start(self, time_ps: int) -> None:
-        """Believe a stamp that follows the last by one period, or that the next one follows so."""
+    def _add_start(self, time_ps: int) -> None:
+        """Accept a start stamp that comes one period after the last, or hold it until the next confirms it.
+
+        The lines have no checksum, so a stamp that jumps may be corrupt. It is accepted only if the next
+        stamp follows it by one period.
+        """
         if self._steps(self._last_ps, time_ps) != 1:
-            if self._doubtful_ps is None or self._steps(self._doubtful_ps, time_ps) != 1:
-                self._doubtful_ps = time_ps
+            if self._unconfirmed_ps is None or self._steps(self._unconfirmed_ps, time_ps) != 1:
+                self._unconfirmed_ps = time_ps
                 return
-            steps = 1 if self._last_ps is None else self._steps(self._last_ps, self._doubtful_ps)
-            self._starts.append((steps, self._doubtful_ps))
+            steps = 1 if self._last_ps is None else self._steps(self._last_ps, self._unconfirmed_ps)
+            self._starts.append((steps, self._unconfirmed_ps))
         self._starts.append((1, time_ps))
-        self._last_ps, self._doubtful_ps = time_ps, None
+        self._last_ps, self._unconfirmed_ps = time_ps, None
 
     def _pair(self) -> None:
+        """Give each waiting start stamp the first stop stamp after it, and put the interval in its slot."""
         while self._starts:
             steps, start_ps = self._starts[0]
             later = [stop_ps for stop_ps in self._stops if self._between(start_ps, stop_ps) >= 0]
@@ -161,10 +168,9 @@ class TICC(Counter):
             self._slots.put_stamped(np.array([steps or 1]), np.array([interval_ps / _PS_PER_S]))
 
     def _between(self, earlier_ps: int, later_ps: int) -> int:
-        half_ps = self._wrap_ps // 2
-        return (
-            (later_ps - earlier_ps + half_ps) % self._wrap_ps - half_ps if half_ps else later_ps - earlier_ps
-        )
+        """The time from one stamp to another. If the stamps wrap, it lies within half a wrap of zero."""
+        span_ps, half_ps = later_ps - earlier_ps, self._wrap_ps // 2
+        return (span_ps + half_ps) % self._wrap_ps - half_ps if half_ps else span_ps
 
     def _steps(self, earlier_ps: int | None, later_ps: int) -> int:
         """The whole periods between two stamps, or 0 if they are not in order on one grid."""

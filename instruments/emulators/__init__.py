@@ -1,5 +1,7 @@
 """Emulators that speak each instrument's protocol on loopback. All of them say that they are simulated.
 
+For example::
+
     clock = Clock()  # Clock(Pace.EAGER) to serve other people's scripts
     generator = GENERATOR_EMULATORS["33500b"](clock, seed=1)
     counter = COUNTER_EMULATORS["53230a"](clock, source, seed=2)  # source: a SignalSource
@@ -8,11 +10,12 @@
         open_counter("53230a", server.resource)
 
 A source is built from the generator's `edges(channel, after_ps, until_ps)`, which gives the rising
-edges in (after_ps, until_ps], and `next_edges(channel, after_ps, count)`. Both are pure, and assume
-that no further command comes. A command applies at `clock.now_ps`, the end of the latest reading.
+edges in (after_ps, until_ps], and `next_edges(channel, after_ps, count)`. Neither changes anything, and both
+assume that no further command comes. A command applies at `clock.now_ps`, the end of the latest reading.
 
-Faults: `emulator.inject(Fault.DROP)` and its kin spoil a reply, `emulator.reference_present = False`
-pulls the 10 MHz cable, and `clock.advance(seconds)` keeps the host away until a buffer overflows.
+To test a script against faults: `emulator.inject(Fault.DROP)` loses a reply,
+`emulator.reference_present = False` disconnects the 10 MHz reference, and `clock.advance(seconds)` lets a
+counter's memory fill up unread.
 """
 
 from collections.abc import Callable, Mapping
@@ -43,14 +46,18 @@ COUNTER_EMULATORS: Mapping[str, Callable[..., Emulator]] = {
     "fca3000": FCA3000Emulator,
     "ticc": TICCEmulator,
 }
-"""Each is called as `(clock, source, *, seed=0, quirks=CounterQuirks())`."""
+"""An emulator for each name in `instruments.COUNTERS`.
+
+Each is called as `(clock, source, *, seed=0, quirks=CounterQuirks())`, where `source` is the `SignalSource`
+at its inputs and `seed` fixes its noise.
+"""
 
 GENERATOR_EMULATORS: Mapping[str, type[GeneratorEmulator]] = {
     "33500b": Keysight33500Emulator,
     "33600a": Keysight33600Emulator,
     "sdg": SiglentEmulator,
 }
-"""Each is called as `(clock, *, seed=0, quirks=GeneratorQuirks())`."""
+"""An emulator for each name in `instruments.GENERATORS`. `GeneratorEmulator` describes their arguments."""
 
 __all__ = [
     "COUNTER_EMULATORS", "GENERATOR_EMULATORS", "NO_EDGE", "BoardEmulator", "Clock", "CounterQuirks",

@@ -7,19 +7,48 @@ from typing import Protocol
 from instruments.emulators.base import Emulator, Reply, Session, Transport
 from instruments.emulators.clock import Clock
 
-_IDLE_S = 64 / 115_200
+_IDLE_S = 64 / 115_200  # after 64 idle bit times the board drops a part frame
 
 
 class Registers(Protocol):
-    """What stands behind the link. It is called with the clock's lock held, at `clock.now_ps`."""
+    """The register file behind a `BoardEmulator`. It is called with the clock's lock held."""
 
-    def read(self, address: int) -> int: ...
+    def read(self, address: int) -> int:
+        """Answer a read request.
 
-    def write(self, address: int, value: int) -> None: ...
+        Parameters
+        ----------
+        address
+            0 to 127.
+
+        Returns
+        -------
+        int
+            The register's value, 0 to 65535.
+        """
+
+    def write(self, address: int, value: int) -> None:
+        """Carry out a write request.
+
+        Parameters
+        ----------
+        address
+            0 to 127.
+        value
+            0 to 65535.
+        """
 
 
 class BoardEmulator(Emulator):
-    """Answers register frames. For `inject`, a request reads like `read 5` or `write 5`."""
+    """Answers the frames of `RegisterLink`. For `inject`, a request reads like `read 5` or `write 5`.
+
+    Parameters
+    ----------
+    clock
+        The time that it shares with the other emulators of its bench.
+    registers
+        What the frames read and write.
+    """
 
     transports = (Transport.SERIAL, Transport.SOCKET)
 
@@ -28,10 +57,10 @@ class BoardEmulator(Emulator):
         self.registers = registers
 
     def session(self, transport: Transport) -> Session:
-        return _Receiver(self.registers)
+        return _BoardSession(self.registers)
 
 
-class _Receiver(Session):
+class _BoardSession(Session):
     def __init__(self, registers: Registers) -> None:
         self._registers = registers
         self._frame = bytearray()
@@ -48,7 +77,7 @@ class _Receiver(Session):
             if self._frame or byte == 0xA5:
                 self._frame.append(byte)
             if len(self._frame) == 6:
-                if binascii.crc_hqx(self._frame, 0xFFFF) == 0:  # as it is over any message and its CRC
+                if binascii.crc_hqx(self._frame, 0xFFFF) == 0:  # true of any frame with a good CRC
                     self._answer(self._frame[1], int.from_bytes(self._frame[2:4], "big"))
                 self._frame.clear()
         self._heard_s = time.monotonic()

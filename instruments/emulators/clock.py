@@ -1,4 +1,4 @@
-"""The time that a bench's emulators share, and the signals that they are handed."""
+"""The time that a bench's emulators share, and the interface to the signals at a counter's inputs."""
 
 import threading
 import time
@@ -13,6 +13,7 @@ Times = NDArray[np.int64]
 """Picoseconds since the clock began, which is enough for 106 days."""
 
 NO_EDGE = 2**63 - 1
+"""The time that a `SignalSource` gives for an edge that never comes. It is the largest int64."""
 PS_PER_S = 10**12
 _LONGEST_EAGER_STEP_PS = 10 * PS_PER_S
 
@@ -21,15 +22,33 @@ class SignalSource(Protocol):
     """The rising edges at a counter's two inputs. It is called with the clock's lock held."""
 
     def start_edges(self, after_ps: int, count: int) -> Times:
-        """The first `count` start edges later than `after_ps`, or fewer if the signal is absent.
+        """Give the next rising edges at the start input. The same edges may be asked for again.
 
-        `after_ps` never decreases. Asking must not use edges up: they may be asked for again.
+        Parameters
+        ----------
+        after_ps
+            Only edges later than this are wanted. It never decreases from one call to the next.
+        count
+            How many are wanted.
+
+        Returns
+        -------
+        numpy.ndarray
+            Their times as int64 picoseconds, in order. There are fewer if the signal is absent.
         """
 
     def stop_edges(self, times_ps: Times) -> Times:
-        """The first stop edge at or after each time, or `NO_EDGE` where none is coming.
+        """Give the first rising edge at the stop input at or after each of these times.
 
-        The times never decrease, within a call or from one call to the next.
+        Parameters
+        ----------
+        times_ps
+            Times that never decrease, within a call or from one call to the next.
+
+        Returns
+        -------
+        numpy.ndarray
+            One int64 time in picoseconds for each, or `NO_EDGE` where no edge is coming.
         """
 
 
@@ -45,17 +64,32 @@ class Pace(Enum):
 
 
 class Clock:
-    """One bench's time. Emulators act one at a time, holding `lock`, and commands apply at `now_ps`."""
+    """The emulated time of one bench. Give the same clock to all of its emulators.
+
+    Parameters
+    ----------
+    pace
+        How time passes. By default, only as readings are asked for.
+
+    Attributes
+    ----------
+    now_ps
+        The present, in picoseconds since the clock was made. Commands take effect at this time.
+    lock
+        Emulators act one at a time, holding this. Hold it to change several things in one instant.
+    """
 
     def __init__(self, pace: Pace = Pace.ON_DEMAND) -> None:
         self.pace = pace
         self.now_ps = 0
         self.stride_ps: int | None = None
-        """The most that one poll for readings moves time on, where the source is slow to compute."""
+        """The most that one poll for readings moves time on. Set it if a slow source would delay replies."""
         self.lock = threading.RLock()
-        self.followers: list[Callable[[int], None]] = []  # counters, told each time to measure up to
+        self.followers: list[Callable[[int], None]] = []
+        """One function for each counter, called with the time up to which it must measure."""
         self._host_ns = time.monotonic_ns()
-        self.held = False  # by a counter whose driver could not tell that eager time had passed
+        self.held = False
+        """Stops eager time from following the host, for a counter whose driver would not see the gaps."""
 
     @property
     def follows_host(self) -> bool:
@@ -63,19 +97,25 @@ class Clock:
         return self.pace is Pace.REAL_TIME or (self.pace is Pace.EAGER and not self.held)
 
     def advance(self, duration_s: float) -> None:
-        """Let time pass as if the host were away. A running counter goes on measuring."""
+        """Let time pass with no commands from the host. A running counter goes on measuring.
+
+        Parameters
+        ----------
+        duration_s
+            How much emulated time passes. The call does not wait for the host's clock.
+        """
         with self.lock:
             self._run_until(self.now_ps + round(duration_s * PS_PER_S))
 
     def sync(self) -> None:
-        """Catch up with the host, if the pace says so. Emulators do this, under the lock, before acting."""
+        """Catch up with the host's clock, if time follows it. Call it with `lock` held."""
         then_ns, self._host_ns = self._host_ns, time.monotonic_ns()
         passed_ps = (self._host_ns - then_ns) * 1000
         if self.pace is Pace.REAL_TIME:
             self._run_until(self.now_ps + passed_ps)
         elif self.follows_host:
             self._run_until(self.now_ps + min(passed_ps, _LONGEST_EAGER_STEP_PS))
-            self._host_ns = time.monotonic_ns()  # a source slower than real time must not fall ever behind
+            self._host_ns = time.monotonic_ns()  # leave out the time spent computing, or a backlog could grow
 
     def _run_until(self, time_ps: int) -> None:
         for follower in self.followers:

@@ -8,8 +8,8 @@ from collections import deque
 import numpy as np
 
 from instruments.emulators.base import Answer, Later
-from instruments.emulators.clock import Clock, Pace
-from instruments.emulators.meter import READING, Meter, Taken
+from instruments.emulators.clock import Clock, Pace, SignalSource
+from instruments.emulators.meter import READING, CounterQuirks, Meter, Taken
 from instruments.emulators.scpi import Call, Number, ScpiEmulator, ScpiError
 
 NO_RESULT = 9.91e37
@@ -22,11 +22,19 @@ class ScpiCounterEmulator(ScpiEmulator):
 
     memory = 1
     """How many readings it holds."""
+    noise_s: float
+    """The rms noise of a reading."""
+    step_s = 1e-12
+    """The step to which a reading is rounded."""
+    rearm_s: float
+    """The dead time after a stop edge."""
 
-    def __init__(self, clock: Clock, identity: str, meter: Meter) -> None:
+    def __init__(
+        self, clock: Clock, source: SignalSource, *, seed: int = 0, quirks: CounterQuirks | None = None
+    ) -> None:
         super().__init__(clock)
-        self.identity = identity
-        self._meter = meter
+        self._seed, self._quirks = seed, quirks or CounterQuirks()
+        self._meter = Meter(clock, source, seed, self._quirks, self.noise_s, self.step_s, self.rearm_s)
         self._stored: deque[Taken] = deque()
         self._count = 0
         self._left: float = 0  # readings still to take in this run
@@ -40,6 +48,12 @@ class ScpiCounterEmulator(ScpiEmulator):
         self.action("READ?", self._read)
         self.setting("INPut#:IMPedance", "impedance", Number(50, 1e6, only_ends=True), 1e6)
         self.setting("INPut#:COUPling", "coupling", ("AC", "DC"), "AC")
+        self.action("FETCh?", self._fetch)
+        self._power_up()
+
+    @abstractmethod
+    def _power_up(self) -> None:
+        """Set the model's `identity` and its own state, and define its own commands."""
 
     def _define_trigger(self, root: str, level: Number) -> None:
         self.setting(
@@ -63,7 +77,7 @@ class ScpiCounterEmulator(ScpiEmulator):
 
     def _configure(self, call: Call) -> None:
         if re.sub(r"\s", "", ",".join(call.parameters)) not in ("", "(@1),(@2)"):
-            raise ScpiError(-224)  # the source has no other pairing to offer
+            raise ScpiError(-224)  # only input 1 to input 2 is emulated
         self._abort()
         self._erase()
         for channel in (1, 2):
@@ -113,13 +127,16 @@ class ScpiCounterEmulator(ScpiEmulator):
         return MEASURING * bool(self._left) | INTERNAL_REFERENCE * self._on_internal_reference()
 
     def _demand(self, count: int) -> bool:
-        """Whether `count` readings are stored, after taking what the pace allows."""
+        """Take readings until `count` are stored, and say whether they are. In real time it only checks."""
         if self.clock.pace is not Pace.REAL_TIME:
             self._run(count - self._count, None)
         return self._count >= count
 
     def _offer(self, count: int) -> None:
-        """Take up to `count` readings for a poll, whose reply must not be late."""
+        """Take readings for a query that must not wait: up to `count`, within one `clock.stride_ps`.
+
+        At least one is taken even beyond the stride, or time would never pass.
+        """
         if self.clock.pace is Pace.REAL_TIME:
             return
         until_ps = self.clock.stride_ps and self.clock.now_ps + self.clock.stride_ps
@@ -130,7 +147,7 @@ class ScpiCounterEmulator(ScpiEmulator):
         self._run(math.inf, until_ps)
 
     def _run(self, count: float, until_ps: int | None, *, patient: bool = True) -> None:
-        """Take readings. Unless `patient`, the first to time out is the last."""
+        """Take and store up to `count` readings. Unless `patient`, stop at the first that times out."""
         while (wanted := int(min(count, self._left, _BATCH))) > 0:
             self.observe()
             self._meter.free_running = self._on_internal_reference() or not self.reference_present

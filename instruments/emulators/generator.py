@@ -8,32 +8,64 @@ import numpy as np
 
 from instruments.emulators.base import MessageEmulator
 from instruments.emulators.clock import Clock, Times
-from instruments.emulators.waveform import Tone, Waveform
+from instruments.emulators.waveform import ChannelState, Waveform
 
 
 @dataclass(frozen=True, kw_only=True)
 class GeneratorQuirks:
-    """Behaviour that no manual settles. A driver has to work with every setting."""
+    """Behaviour of a generator that no manual settles. A driver has to work with every setting.
+
+    Parameters
+    ----------
+    jump_ui
+        Writing the frequency or the modulation moves the carrier by a random amount up to this many
+        periods, and restarts the modulating wave at a random phase. Zero makes both continuous.
+    positive_phase_is_earlier
+        Whether raising the phase setting makes the edges earlier or later.
+    runt_pulses
+        Whether a jump in phase can add an edge or swallow one.
+    pm_step_deg
+        The step to which a PM deviation is rounded.
+    modulation_step_hz
+        The step to which a modulating frequency is rounded.
+    says_keysight
+        Keysight: whether its identity names Keysight and not Agilent.
+    enforces_carrier_ratio
+        Keysight: whether PM is refused unless the carrier is at least 20 times the modulating frequency.
+    pm_is_peak
+        Siglent: whether a PM deviation is taken as peak, or as peak to peak.
+    locking_resets_phase
+        Siglent: whether entering the phase-locked mode restarts both channels.
+    """
 
     jump_ui: float = 0.05
-    """A write to the frequency or the modulation moves the carrier by a random amount up to this,
-    and restarts the modulating wave at a random phase. Zero makes both continuous."""
     positive_phase_is_earlier: bool = True
     runt_pulses: bool = False
-    """Whether a jump in phase can add an edge or swallow one."""
     pm_step_deg: float = 0.1
     modulation_step_hz: float = 1e-6
     says_keysight: bool = False
     enforces_carrier_ratio: bool = False
-    """Keysight: whether PM is refused unless the carrier is 20 times the modulating frequency."""
     pm_is_peak: bool = True
-    """Siglent: False takes the deviation as peak to peak."""
     locking_resets_phase: bool = True
-    """Siglent: whether entering the phase-locked mode restarts both channels."""
 
 
 class GeneratorEmulator(MessageEmulator):
-    """A two-channel generator. Any shape that has edges gives the same edges; levels are not modelled."""
+    """An emulated two-channel generator. Every shape that has edges gives the same ones, at any level.
+
+    Parameters
+    ----------
+    clock
+        The time that it shares with the other emulators of its bench.
+    seed
+        Fixes the phases at power-up, and the jumps in phase that `quirks` allows.
+    quirks
+        Its behaviour where no manual settles it. By default, `GeneratorQuirks()`.
+
+    Attributes
+    ----------
+    model
+        The model that its identity names, such as `33522B`.
+    """
 
     model: ClassVar[str]
     quirks: GeneratorQuirks
@@ -43,39 +75,90 @@ class GeneratorEmulator(MessageEmulator):
         self.quirks = quirks or GeneratorQuirks()
         self._random = np.random.default_rng(seed)
         self._outputs = {
-            channel: Waveform(Tone(1000.0), self._random.random(), runt_pulses=self.quirks.runt_pulses)
+            channel: Waveform(ChannelState(1e3), self._random.random(), runt_pulses=self.quirks.runt_pulses)
             for channel in (1, 2)
         }
-        self._offsets = {1: 0.0, 2: 0.0}  # in cycles
+        self._offsets = {1: 0.0, 2: 0.0}  # each channel's phase setting, in cycles
         self._by_frequency = {1: False, 2: False}
 
     def edges(self, channel: int, after_ps: int, until_ps: int) -> Times:
-        """A channel's rising edges in (after_ps, until_ps], if no further command comes."""
+        """Give a channel's rising edges in a span of time, assuming that no further command comes.
+
+        Parameters
+        ----------
+        channel
+            1 or 2.
+        after_ps
+            The start of the span, which is not included.
+        until_ps
+            The end of the span, which is included.
+
+        Returns
+        -------
+        numpy.ndarray
+            The times as int64 picoseconds, in order.
+        """
         return self._outputs[channel].edges(int(after_ps), int(until_ps))
 
     def next_edges(self, channel: int, after_ps: int, count: int) -> Times:
-        """Its first `count` rising edges after a time, or fewer if the output is off."""
+        """Give a number of a channel's rising edges, assuming that no further command comes.
+
+        Parameters
+        ----------
+        channel
+            1 or 2.
+        after_ps
+            Only edges later than this are given.
+        count
+            How many are wanted.
+
+        Returns
+        -------
+        numpy.ndarray
+            The times as int64 picoseconds, in order. There are fewer if the output is off.
+        """
         return self._outputs[channel].edges(int(after_ps), count=int(count))
 
     def frequency_hz(self, channel: int) -> float:
-        """A channel's carrier frequency."""
-        return self._outputs[channel].tone.frequency_hz
+        """Look at a channel's carrier frequency, without sending a command.
+
+        Parameters
+        ----------
+        channel
+            1 or 2.
+
+        Returns
+        -------
+        float
+            The frequency in hertz.
+        """
+        return self._outputs[channel].state.frequency_hz
 
     def modulating(self, channel: int) -> bool:
-        """Whether a channel's phase is being modulated."""
-        return self._outputs[channel].tone.swing != 0
+        """Look at whether a channel is modulated, without sending a command.
+
+        Parameters
+        ----------
+        channel
+            1 or 2.
+
+        Returns
+        -------
+        bool
+            True if PM or FM is moving its phase.
+        """
+        return self._outputs[channel].state.swing != 0
 
     def _retune(
-        self, channel: int, frequency_hz: float, *, kind: str = "", modulation_hz: float = 0.0,
-        deviation: float = 0.0,
-    ) -> None:  # fmt: skip
+        self, channel: int, frequency_hz: float, kind: str = "", rate_hz: float = 0.0, deviation: float = 0.0
+    ) -> None:
         """Follow a write to the frequency or the modulation, whose `kind` is PM, FM or empty."""
         output, by_frequency = self._outputs[channel], kind == "FM"
-        swing = deviation / (math.tau * modulation_hz if by_frequency else 360) if kind else 0.0
-        tone = Tone(frequency_hz, output.tone.on, modulation_hz if kind else 0.0, swing)
+        swing = deviation / (math.tau * rate_hz if by_frequency else 360) if kind else 0.0
+        state = ChannelState(frequency_hz, output.state.on, rate_hz, swing)
         output.change(
             self.clock.now_ps,
-            tone,
+            state,
             jump=self._random.uniform(-1, 1) * self.quirks.jump_ui,
             modulator=self._random.random() if self.quirks.jump_ui else None,
             continuous=by_frequency or self._by_frequency[channel],
@@ -84,14 +167,14 @@ class GeneratorEmulator(MessageEmulator):
 
     def _switch(self, channel: int, on: bool) -> None:
         output = self._outputs[channel]
-        output.change(self.clock.now_ps, replace(output.tone, on=on))
+        output.change(self.clock.now_ps, replace(output.state, on=on))
 
     def _offset(self, channel: int, phase_deg: float) -> None:
         offset = phase_deg / 360 * (1 if self.quirks.positive_phase_is_earlier else -1)
         output = self._outputs[channel]
-        output.change(self.clock.now_ps, output.tone, jump=offset - self._offsets[channel])
+        output.change(self.clock.now_ps, output.state, jump=offset - self._offsets[channel])
         self._offsets[channel] = offset
 
     def _restart_phases(self) -> None:
         for channel, output in self._outputs.items():
-            output.change(self.clock.now_ps, output.tone, carrier=self._offsets[channel], modulator=0.0)
+            output.change(self.clock.now_ps, output.state, carrier=self._offsets[channel], modulator=0.0)

@@ -5,9 +5,7 @@ import re
 import struct
 
 from instruments.emulators.base import Answer, Later, Transport
-from instruments.emulators.clock import Clock, SignalSource
 from instruments.emulators.counter import NO_RESULT, ScpiCounterEmulator
-from instruments.emulators.meter import CounterQuirks, Meter
 from instruments.emulators.scpi import Call, Number, ScpiError, block, choose
 
 
@@ -15,18 +13,14 @@ class HP53132Emulator(ScpiCounterEmulator):
     """Time interval, one result at a time. Without edges a query blocks until a device clear."""
 
     model, noise_s, step_s = "53132A", 300e-12, 100e-12
+    rearm_s = 0.025  # it includes the delays of the bus and the host, which take no emulated time
     transports = (Transport.PROLOGIX, Transport.SOCKET)
     queue_depth = 30
     identity_ends_message = True
 
-    def __init__(
-        self, clock: Clock, source: SignalSource, *, seed: int = 0, quirks: CounterQuirks | None = None
-    ) -> None:
-        quirks = quirks or CounterQuirks()
-        # The dead time stands also for the bus and the host, which take no virtual time.
-        meter = Meter(clock, source, seed, quirks, noise_s=self.noise_s, step_s=self.step_s, rearm_s=0.025)
-        super().__init__(clock, f"HEWLETT-PACKARD,{self.model},{{}},4613", meter)
-        clock.held = True
+    def _power_up(self) -> None:
+        self.identity = f"HEWLETT-PACKARD,{self.model},{{}},4613"
+        self.clock.held = True
         self._was_external = False
         self._macro = "INIT"
         self._define_trigger("[SENSe:]EVENt#", Number(-5.125, 5.125, 5e-3))
@@ -44,15 +38,14 @@ class HP53132Emulator(ScpiCounterEmulator):
         self.action(root + "SOURce:AUTO?", lambda: str(int(self.get("reference") == "AUTO")))
         self.command(root + "EXTernal:CHECk", self._check_reference)
         early, late = ("STARt", "STOP"), ("ESTART:LAYer2", "ESTOP:LAYer2")
-        for layer in early * quirks.old_arming + late * (self.model == "53132A"):
+        for layer in early * self._quirks.old_arming + late * (self.model == "53132A"):
             self.setting(f"[SENSe:]TINTerval:ARM:{layer}:SOURce", layer, ("IMMediate",), "IMM")
-        for switch in (
-            "DISPlay:ENABle", "HCOPy:CONTinuous", "CALCulate[1]:MATH:STATe", "CALCulate2:LIMit:STATe",
-            "CALCulate3:AVERage:STATe", "DIAGnostic:CALibration:INTerpolator:AUTO",
-        ):  # fmt: skip
-            self.setting(switch, switch, bool, switch.startswith("DI"))
+        for switch in ("DISPlay:ENABle", "DIAGnostic:CALibration:INTerpolator:AUTO"):
+            self.setting(switch, switch, bool, True)
+        for switch in ("CALCulate[1]:MATH:STATe", "CALCulate2:LIMit:STATe", "CALCulate3:AVERage:STATe"):
+            self.setting(switch, switch, bool, False)
+        self.setting("HCOPy:CONTinuous", "prints", bool, False)
         self.command("*DDT", self._define_macro)
-        self.action("FETCh?", self._fetch)
         self.action("[SENSe:]DATA?", self._result)
 
     def real(self, value: float) -> str:
@@ -98,7 +91,7 @@ class HP53132Emulator(ScpiCounterEmulator):
             self.report(-230)
             return self._result()
         if self._left == math.inf and not self.clock.follows_host:
-            self._erase()  # or time would stand still; in real time the same result can come twice
+            self._erase()  # force a new reading, since only readings move emulated time on
         return Later(lambda: self._demand(1), self._result)
 
     def _result(self) -> Answer:

@@ -9,6 +9,7 @@ from instruments.emulators.scpi import Call, Number, ScpiEmulator, ScpiError, ch
 
 _SHAPES = ("SINusoid", "SQUare", "TRIangle", "RAMP", "PULSe", "PRBS", "NOISe", "DC")
 _SOURCE = "[SOURce#:]"
+_AMPLITUDE_V, _OFFSET_V, _LOAD_OHM = Number(1e-3, 20), Number(-10, 10), Number(1, 1e4, infinite=True)
 _UNLOCKED, _REFERENCE_DETECTED = 32, 512
 
 
@@ -26,12 +27,11 @@ class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
         self._was_unlocked = False
         self._define_carrier()
         self._define_modulation()
-        self.setting(
-            "[SOURce:]ROSCillator:SOURce", "reference", ("INTernal", "EXTernal"), "INT", then=self._force
-        )
-        self.setting("[SOURce:]ROSCillator:SOURce:AUTO", "automatic", bool, True)
-        self.action("[SOURce:]ROSCillator:SOURce:AUTO?", lambda: "ON" if self.get("automatic") else "OFF")
-        self.action("[SOURce:]ROSCillator:SOURce:CURRent?", self._current_reference)
+        reference = "[SOURce:]ROSCillator:SOURce"
+        self.setting(reference, "reference", ("INTernal", "EXTernal"), "INT", then=self._force)
+        self.setting(reference + ":AUTO", "automatic", bool, True)
+        self.action(reference + ":AUTO?", lambda: "ON" if self.get("automatic") else "OFF")
+        self.action(reference + ":CURRent?", self._current_reference)
         self.setting("[SOURce:]PHASe:UNLock:ERRor:STATe", "report unlock", bool, False)
         self.action("STATus:QUEStionable:CONDition?", lambda: self.integer(self._condition()))
         self.action("SYSTem:BEEPer[:IMMediate]", lambda: None)
@@ -41,17 +41,16 @@ class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
         level = _SOURCE + "VOLTage"
         self.setting(_SOURCE + "FUNCtion", "shape", _SHAPES, "SIN", then=self._gate)
         self.setting(_SOURCE + "FUNCtion:SQUare:DCYCle", "duty", Number(0.01, 99.99), 50)
-        self.setting(
-            _SOURCE + "FREQuency", "frequency", Number(1e-6, self.most_hz, 1e-6), 1e3, then=self._tune
-        )
-        self.setting(level, "amplitude", Number(1e-3, 20), 0.1, then=self._fit_offset)
-        self.setting(level + ":OFFSet", "offset", Number(-10, 10), 0, then=self._fit_offset)
+        frequency = Number(1e-6, self.most_hz, 1e-6)
+        self.setting(_SOURCE + "FREQuency", "frequency", frequency, 1e3, then=self._tune)
+        self.setting(level, "amplitude", _AMPLITUDE_V, 0.1, then=self._fit_offset)
+        self.setting(level + ":OFFSet", "offset", _OFFSET_V, 0, then=self._fit_offset)
         self.setting(level + ":UNIT", "unit", ("VPP",), "VPP")
         for name, sign in ((":HIGH", 1), (":LOW", -1)):
             self.command(level + name, partial(self._set_level, sign=sign))
             self.command(level + name + "?", partial(self._query_level, sign=sign))
         self.setting("OUTPut#[:STATe]", "output", bool, False, then=self._gate)
-        self.setting("OUTPut#:LOAD", "load", Number(1, 1e4, infinite=True), 50)
+        self.setting("OUTPut#:LOAD", "load", _LOAD_OHM, 50)
         self.command("OUTPut#:LOAD", self._set_load)
         self.setting("OUTPut#:SYNC:MODE", "sync", ("NORMal", "CARRier", "MARKer"), "NORM")
         self.setting("OUTPut:SYNC:SOURce", "sync source", ("CH1", "CH2"), "CH1")
@@ -117,9 +116,8 @@ class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
         self.put("automatic", False)
 
     def _gate(self, channel: int) -> None:
-        self._switch(
-            channel, self.get("output", channel) and self.get("shape", channel) not in ("NOIS", "DC")
-        )
+        has_edges = self.get("shape", channel) not in ("NOIS", "DC")
+        self._switch(channel, self.get("output", channel) and has_edges)
 
     def _tune(self, channel: int) -> None:
         carrier_hz = self.get("frequency", channel)
@@ -133,27 +131,17 @@ class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
         for kind in ("PM", "FM"):
             if self.get(kind, channel):
                 rate_hz, deviation = self.get(kind + " rate", channel), self.get(kind + " deviation", channel)
-                return self._retune(
-                    channel, carrier_hz, kind=kind, modulation_hz=rate_hz, deviation=deviation
-                )
+                return self._retune(channel, carrier_hz, kind, rate_hz, deviation)
         return self._retune(channel, carrier_hz)
 
     def _apply(self, call: Call, shape: str) -> None:
         if len(call.parameters) > 3:
             raise ScpiError(-108)
-        kinds = {
-            "frequency": Number(1e-6, self.most_hz),
-            "amplitude": Number(1e-3, 20),
-            "offset": Number(-10, 10),
-        }
+        kinds = {"frequency": Number(1e-6, self.most_hz), "amplitude": _AMPLITUDE_V, "offset": _OFFSET_V}
         for (name, kind), word in zip(kinds.items(), call.parameters, strict=False):
             self.put(name, self.parse(word, kind, self._defaults[name, 1]), call.channel)
-        for name, value in {
-            "shape": choose(shape.upper(), _SHAPES),
-            "PM": False,
-            "FM": False,
-            "output": True,
-        }.items():
+        implied = {"shape": choose(shape.upper(), _SHAPES), "PM": False, "FM": False, "output": True}
+        for name, value in implied.items():
             self.put(name, value, call.channel)
         self._fit_offset(call.channel)
         self._tune(call.channel)
@@ -170,11 +158,10 @@ class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
 
     def _set_load(self, call: Call) -> None:
         before_v = self._reach_v(call.channel)
-        self.put("load", self.parse(call.only(), Number(1, 1e4, infinite=True), 50), call.channel)
+        self.put("load", self.parse(call.only(), _LOAD_OHM, 50), call.channel)
+        after_v = self._reach_v(call.channel)
         for name in ("amplitude", "offset"):  # the output stays as it is; only the numbers change
-            self.put(
-                name, self.get(name, call.channel) * self._reach_v(call.channel) / before_v, call.channel
-            )
+            self.put(name, self.get(name, call.channel) * after_v / before_v, call.channel)
 
     def _fit_offset(self, channel: int) -> None:
         reach_v, offset_v = self._reach_v(channel), self.get("offset", channel)

@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from instruments.emulators.base import Answer, Later
-from instruments.emulators.clock import PS_PER_S, Clock, SignalSource
+from instruments.emulators.clock import PS_PER_S
 from instruments.emulators.counter import NO_RESULT, ScpiCounterEmulator
-from instruments.emulators.meter import CounterQuirks, Meter, Taken
+from instruments.emulators.meter import Taken
 from instruments.emulators.scpi import Call, Number, ScpiError, block, choose, whole
 
 _TIMED_OUT, _NO_REFERENCE, _OVERFLOW = 4, 1024, 16384
@@ -17,25 +17,20 @@ _THRESHOLD_REACHED, _ERROR_QUEUED = 4096, 8192
 class Keysight53230Emulator(ScpiCounterEmulator):
     """Two-channel time interval with immediate triggers. Other functions are refused."""
 
-    model, noise_s = "53230A", 20e-12
+    model, noise_s, rearm_s = "53230A", 20e-12, 1 / 90e3
     memory = 1_000_000
 
-    def __init__(
-        self, clock: Clock, source: SignalSource, *, seed: int = 0, quirks: CounterQuirks | None = None
-    ) -> None:
-        quirks = quirks or CounterQuirks()
-        meter = Meter(clock, source, seed, quirks, noise_s=self.noise_s, step_s=1e-12, rearm_s=1 / 90e3)
-        maker = "Keysight" if quirks.says_keysight else "Agilent"
-        super().__init__(clock, f"{maker} Technologies,{self.model},{{}},02.05-1519.666-1.19-4.15", meter)
+    def _power_up(self) -> None:
+        maker = "Keysight" if self._quirks.says_keysight else "Agilent"
+        self.identity = f"{maker} Technologies,{self.model},{{}},02.05-1519.666-1.19-4.15"
         self._define_trigger("INPut#", Number(-5.125, 5.125, 2.5e-3))
         self.setting("INPut#:RANGe", "range", Number(5, 50, only_ends=True), 5)
         self.setting("TRIGger:SOURce", "trigger", ("IMMediate",), "IMM")
         self.setting("[SENSe:]TINTerval:GATE:SOURce", "gate", ("IMMediate",), "IMM")
         self.setting("TRIGger:COUNt", "triggers", Number(1, 1e6, 1), 1)
         self.setting("SAMPle:COUNt", "samples", Number(1, 1e6, 1), 1)
-        self.setting(
-            "SYSTem:TIMeout", "timeout", Number(0.01, 2000, 1e-3, infinite=True), math.inf, kept=True
-        )
+        timeout = Number(0.01, 2000, 1e-3, infinite=True)
+        self.setting("SYSTem:TIMeout", "timeout", timeout, math.inf, kept=True)
         self.setting("FORMat:BORDer", "order", ("NORMal", "SWAPped"), "NORM")
         self.setting("FORMat[:DATA]", "format", ("ASCii", "REAL"), "ASC")
         self.command("FORMat[:DATA]", self._set_format)
@@ -51,10 +46,9 @@ class Keysight53230Emulator(ScpiCounterEmulator):
         self.setting(root + "EXTernal:FREQuency", "reference frequency", Number(1e6, 10e6), 10e6, kept=True)
         self.command(root + "EXTernal:CHECk", self._check_reference)
         self.action("SYSTem:LOCK:RELease", lambda: None)
-        self.action("FETCh?", self._fetch)
         self.command("R?", self._remove_any)
         self.command("DATA:REMove?", self._remove_exactly)
-        if quirks.counts_points:
+        if self._quirks.counts_points:
             self.action("DATA:POINts?", lambda: self.integer(self._count))
 
     def real(self, value: float) -> str:
@@ -99,10 +93,10 @@ class Keysight53230Emulator(ScpiCounterEmulator):
         return readings
 
     def finished(self) -> bool:
-        return self._left <= 100 * self.memory and super().finished()  # a longer run is as good as endless
+        return self._left <= 100 * self.memory and super().finished()  # a longer run counts as endless
 
     def _overflowed(self) -> None:
-        self._questionable |= _OVERFLOW  # and no error is queued
+        self._questionable |= _OVERFLOW  # the real counter queues no error for this either
 
     def _encode(self, readings: Taken) -> bytes:
         values = np.nan_to_num(readings["value"], nan=NO_RESULT)
@@ -118,10 +112,10 @@ class Keysight53230Emulator(ScpiCounterEmulator):
         )
 
     def _remove_any(self, call: Call) -> bytes:
-        """With no count it takes nothing new, which is how a host learns what is waiting."""
+        """Answer `R?`. Without a count it takes no new readings, so a host can fetch just those waiting."""
         count = whole(call.only(), 1, self.memory) if call.parameters else self.memory
         if not self._left and not self._count:
-            raise ScpiError(-230)  # and there is no reply
+            raise ScpiError(-230)  # the query gets no reply
         if call.parameters:
             self._offer(count)
         return block(self._encode(self._remove(count)))

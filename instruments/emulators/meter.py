@@ -12,37 +12,51 @@ READING = np.dtype([("value", np.float64), ("stamp_ps", np.int64)])
 Taken = NDArray[np.void]
 _Time = TypeVar("_Time", int, Times)
 _BATCH = 65_536
-_FREE_RUNNING_ERROR = 1e-6  # of a timebase with no reference
+_FREE_RUNNING_ERROR = 1e-6  # the fractional frequency error of a timebase with no reference
 
 
 @dataclass(frozen=True, kw_only=True)
 class CounterQuirks:
-    """Behaviour that no manual settles. A driver has to work with every setting."""
+    """Behaviour of a counter that no manual settles. A driver has to work with every setting.
+
+    Parameters
+    ----------
+    noise_s
+        The rms noise of a reading. By default, the data sheet's.
+    rearm_s
+        The dead time after a stop edge. By default, the longest that the data sheet allows.
+    negative_range_s
+        How long before the start edge a stop edge is still taken, as a negative interval.
+    says_keysight
+        53230A: whether its identity names Keysight and not Agilent.
+    counts_points
+        53230A: whether it knows `DATA:POINts?`.
+    old_arming
+        53132A: whether it accepts the arming commands of early units.
+    digits
+        SR620: the significant digits of a reply.
+    offset_alters_data
+        SR620: whether a display offset also changes the readings on the bus.
+    wraps_past_end
+        CNT-9x: whether fetching past the end starts again at the first result, or is error -224.
+    """
 
     noise_s: float | None = None
-    """The rms noise of a reading, in place of the data sheet's."""
     rearm_s: float | None = None
-    """The dead time after a stop edge, in place of the longest that the data sheet allows."""
     negative_range_s: float = 0.0
-    """A stop edge this much before the start edge is still taken, as a negative interval."""
     says_keysight: bool = False
     counts_points: bool = True
-    """53230A: whether it knows `DATA:POINts?`."""
     old_arming: bool = True
-    """53132A: whether it accepts the arming commands of early units."""
     digits: int = 14
-    """SR620: the significant digits of a reply."""
     offset_alters_data: bool = True
-    """SR620: whether a display offset shows on the bus."""
     wraps_past_end: bool = True
-    """CNT-9x: whether fetching past the end starts again at the first result, or is error -224."""
 
 
 class Meter:
     """Takes readings from a source, never further ahead than it is asked to."""
 
     def __init__(
-        self, clock: Clock, source: SignalSource, seed: int, quirks: CounterQuirks, *,
+        self, clock: Clock, source: SignalSource, seed: int, quirks: CounterQuirks,
         noise_s: float, step_s: float, rearm_s: float,
     ) -> None:  # fmt: skip
         self._clock, self._source = clock, source
@@ -65,9 +79,10 @@ class Meter:
         self._armed_ps = max(self._armed_ps, self._clock.now_ps + 1)
 
     def take(self, count: int, until_ps: int | None = None) -> Taken:
-        """Up to `count` readings, all over by `until_ps`. One that timed out has the value NaN.
+        """Take up to `count` readings, all of which end by `until_ps`.
 
-        It returns after a timeout, which has used up the time of many readings.
+        A reading that timed out has the value NaN. It is the last of the call, since it has used up the
+        time of many readings.
         """
         limit_ps = NO_EDGE - 1 if until_ps is None else until_ps
         pieces = [np.empty(0, READING)]
@@ -99,12 +114,12 @@ class Meter:
         last = int(np.searchsorted(edges, first_ps + gate_ps))
         reading = self._digitise(np.array([first_ps]), edges[last : last + 1])
         reading["value"] = (cycles + last) / reading["value"]
-        self._armed_ps = int(edges[last]) - 1  # back to back
+        self._armed_ps = int(edges[last]) - 1  # the next gate opens on the edge that closed this one
         self._clock.now_ps = max(self._clock.now_ps, int(edges[last]))
         return reading
 
     def _look(self, count: int, until_ps: int | None) -> None:
-        """See that the next start edges and their stop edges are known, if there are any."""
+        """Fetch the next start edges and their stop edges from the source, unless some are known already."""
         ahead = self._starts > self._armed_ps
         self._starts, self._stops = self._starts[ahead], self._stops[ahead]
         if len(self._starts):
@@ -114,7 +129,7 @@ class Meter:
             return
         self._asked_ps = max(self._asked_ps, self._armed_ps)
         starts = self._source.start_edges(self._asked_ps, count if until_ps is None else min(count, 2))
-        if until_ps is not None and len(starts) == 2:  # no more than will fit, going by the first period
+        if until_ps is not None and len(starts) == 2:  # ask for only as many as fit before `until_ps`
             fit = (until_ps - int(starts[0])) // max(int(starts[1] - starts[0]), 1) + 1
             starts = self._source.start_edges(self._asked_ps, min(count, fit)) if fit > 2 else starts
         starts = starts if until_ps is None else starts[starts <= until_ps]
@@ -124,10 +139,11 @@ class Meter:
             self._asked_ps = int(starts[-1])
 
     def _rearmed(self, ended_ps: _Time) -> _Time:
+        """When it is armed again: at the first tick of the pacing timer after the dead time."""
         return -(-(ended_ps + self.rearm_ps) // self.pacing_ps) * self.pacing_ps
 
     def _in_step(self, count: int, limit_ps: int) -> tuple[Times, Times, int] | None:
-        """The usual case, in bulk: every start edge is caught, and nothing times out."""
+        """Take readings in bulk if every start edge is caught and nothing times out, or else return None."""
         starts, stops = self._starts[:count], self._stops[:count]
         if not len(starts) or stops[-1] > limit_ps:
             return None
@@ -138,6 +154,7 @@ class Meter:
         return starts, stops, int(max(starts[-1], stops[-1]))
 
     def _one_by_one(self, count: int, limit_ps: int) -> tuple[Times, Times, int]:
+        """Take readings one at a time, skipping the start edges that come while the counter is busy."""
         starts, stops = (self._starts, self._stops) if len(self._starts) else np.full((2, 1), NO_EDGE)
         taken: list[tuple[int, int]] = []
         ended_ps = 0

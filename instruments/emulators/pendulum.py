@@ -1,4 +1,4 @@
-"""Pendulum CNT-91 and CNT-90, and their Tektronix twins."""
+"""Pendulum CNT-91 and CNT-90, and the Tektronix FCA3100 and FCA3000 that take the same commands."""
 
 import math
 import re
@@ -7,9 +7,9 @@ import struct
 import numpy as np
 
 from instruments.emulators.base import Answer, Later, Transport
-from instruments.emulators.clock import PS_PER_S, Clock, SignalSource
+from instruments.emulators.clock import PS_PER_S
 from instruments.emulators.counter import ScpiCounterEmulator
-from instruments.emulators.meter import READING, CounterQuirks, Meter, Taken
+from instruments.emulators.meter import READING, Taken
 from instruments.emulators.scpi import Call, Number, ScpiError, block, whole
 
 _TIMED_OUT = 1024
@@ -28,17 +28,14 @@ class CNT91Emulator(ScpiCounterEmulator):
     gives_up_queries = True
     plus = ""
 
-    def __init__(
-        self, clock: Clock, source: SignalSource, *, seed: int = 0, quirks: CounterQuirks | None = None
-    ) -> None:
-        self._quirks = quirks = quirks or CounterQuirks()
-        meter = Meter(clock, source, seed, quirks, noise_s=self.noise_s, step_s=1e-12, rearm_s=self.rearm_s)
-        super().__init__(clock, self.name + ", {}, V1.14 28 Jun 2006", meter)
-        clock.held = not self.streams
+    def _power_up(self) -> None:
+        self.identity = self.name + ", {}, V1.14 28 Jun 2006"
+        self.clock.held = not self.streams
+        self._single_rearm_ps = self._meter.rearm_ps
         self._fetched: list[Taken] = []  # kept only for a run that fits the memory
-        self._pointer = 0  # into those, once the end has been passed
+        self._pointer = 0  # the next of those to repeat, when a client fetches past the end
         self._overwrites = self._failed = False
-        self._origin_ps = int(np.random.default_rng(seed).integers(10**15))
+        self._origin_ps = int(np.random.default_rng(self._seed).integers(10**15))
         self._define_trigger("INPut#", Number(-5, 5, 2.5e-3))
         self.setting("[SENSe:]ROSCillator:SOURce", "reference", ("INTernal", "EXTernal", "AUTO"), "AUTO")
         self.setting("[SENSe:]ACQuisition:APERture", "gate", Number(2e-8, 1000), 0.01)
@@ -61,7 +58,7 @@ class CNT91Emulator(ScpiCounterEmulator):
         self.setting("DISPlay:ENABle", "display", bool, True)
         self.command("CONFigure:ARRay:TINTerval", lambda call: self._configure_array(call, "TINT"))
         self.command("CONFigure:ARRay:FREQuency[:BTBack]", lambda call: self._configure_array(call, "FREQ"))
-        self.action("FETCh[:SCALar]?", self._fetch)
+        self.action("FETCh:SCALar?", self._fetch)
         self.command("FETCh:ARRay?", self._fetch_array)
         self.command("READ:ARRay?", self._read_array)
 
@@ -181,21 +178,16 @@ class CNT91Emulator(ScpiCounterEmulator):
 
 
 class CNT90Emulator(CNT91Emulator):
-    # The dead time stands also for the bus and the host, which take no virtual time.
+    # The dead time includes the delays of the bus and the host, which take no emulated time.
     name, noise_s, rearm_s = "PENDULUM, CNT-90", 100e-12, 0.01
     memory = 750_000
     streams = False
 
     def _run_length(self) -> float:
         total = super()._run_length()
-        self._meter.rearm_ps = (
-            self._single_rearm_ps if total == 1 else round(CNT91Emulator.rearm_s * PS_PER_S)
-        )
+        block_rearm_ps = round(CNT91Emulator.rearm_s * PS_PER_S)  # within a block the host takes no part
+        self._meter.rearm_ps = self._single_rearm_ps if total == 1 else block_rearm_ps
         return total
-
-    @property
-    def _single_rearm_ps(self) -> int:
-        return round((self.rearm_s if self._quirks.rearm_s is None else self._quirks.rearm_s) * PS_PER_S)
 
 
 class FCA3100Emulator(CNT91Emulator):

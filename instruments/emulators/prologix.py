@@ -9,7 +9,7 @@ _LINE = re.compile(rb"((?:\x1b.|[^\x1b\r\n])*+)[\r\n]", re.DOTALL)
 _LONGEST_LINE = 1 << 20
 
 
-class Device:
+class BusInstrument:
     """An instrument on the bus. It keeps its reply until it is told to talk."""
 
     def __init__(self, session: MessageSession) -> None:
@@ -33,7 +33,7 @@ class Device:
 
 
 class AdapterSession(Session):
-    def __init__(self, bus: dict[int, Device]) -> None:
+    def __init__(self, bus: dict[int, BusInstrument]) -> None:
         self._bus = bus
         self._settings = {"addr": 0, "auto": 0, "read_tmo_ms": 500, "mode": 1, "eos": 0, "eoi": 1}
         self._partial = b""
@@ -41,11 +41,8 @@ class AdapterSession(Session):
         self._replies: list[Reply] = []
 
     @property
-    def device(self) -> Device | None:
+    def device(self) -> BusInstrument | None:
         return self._bus.get(self._settings["addr"])
-
-    def opened(self) -> None:
-        """Each connection has a session of its own, so there is nothing to forget."""
 
     def feed(self, data: bytes) -> None:
         self._partial += data

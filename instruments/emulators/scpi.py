@@ -13,7 +13,7 @@ from instruments.emulators.clock import Clock
 
 _MESSAGES = {
     -104: "Data type error", -108: "Parameter not allowed", -109: "Missing parameter",
-    -113: "Undefined header", -211: "Trigger ignored", -213: "Init ignored", -221: "Settings conflict",
+    -113: "Undefined header", -213: "Init ignored", -221: "Settings conflict",
     -222: "Data out of range", -224: "Illegal parameter value", -230: "Data corrupt or stale",
     -321: "Storage fault", -410: "Query INTERRUPTED", -420: "Query UNTERMINATED",
     -440: "Query UNTERMINATED after indefinite response", 580: "Reference phase-locked loop is unlocked",
@@ -146,7 +146,7 @@ class ScpiEmulator(MessageEmulator):
         self, pattern: str, name: str, kind: Kind, default: object, *,
         then: Callable[[int], object] | None = None, kept: bool = False,
     ) -> None:  # fmt: skip
-        """Define a value and its query. `then` is told the channel; a `kept` one survives `*RST`."""
+        """Define a value and its query. A write calls `then(channel)`. A `kept` value survives `*RST`."""
         for channel in (1, 2):
             self._values[name, channel] = default
             if not kept:
@@ -185,7 +185,7 @@ class ScpiEmulator(MessageEmulator):
         value = number(word)
         if kind.infinite and value >= 9.9e37:
             return math.inf
-        if not kind.least <= value <= kind.most:  # clipped and applied
+        if not kind.least <= value <= kind.most:  # the instruments report it, then apply the nearest limit
             self.report(-222)
             value = min(max(value, kind.least), kind.most)
         if kind.only_ends and value not in (kind.least, kind.most):
@@ -210,11 +210,11 @@ class ScpiEmulator(MessageEmulator):
         self._values.update(self._defaults)
 
     def finished(self) -> bool:
-        """Whether all that was begun has ended. It does what it can to that end."""
+        """Carry on with any measurement as far as the pace allows, and say whether it has ended."""
         return True
 
     def observe(self) -> None:
-        """Notice what has changed outside. It runs before each command."""
+        """Update the status for outside changes, such as a lost reference. It runs before each command."""
 
     def reply_unread(self) -> None:
         self.report(-410)
@@ -239,7 +239,7 @@ class ScpiEmulator(MessageEmulator):
                 yield handler(Call(channel, _split("".join(rest), ",")))
             except ScpiError as error:
                 self.report(error.code)
-                if -200 < error.code <= -100:  # the parser has lost its place
+                if -200 < error.code <= -100:  # a syntax error discards the rest of the message
                     return
 
     def _search(self, header: str) -> tuple[Handler, int]:

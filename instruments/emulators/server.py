@@ -7,27 +7,46 @@ import struct
 import sys
 import threading
 from collections.abc import Callable
-from contextlib import suppress
-from typing import Self
+from contextlib import AbstractContextManager, suppress
 
 from instruments.emulators.base import Emulator, Fault, MessageEmulator, Session, Transport
-from instruments.emulators.prologix import AdapterSession, Device
+from instruments.emulators.prologix import AdapterSession, BusInstrument
 from instruments.errors import InstrumentError
 
 _LOOPBACK = "127.0.0.1"
 _BUSY_POLL_S, _IDLE_POLL_S = 0.001, 0.05
-_PTY_PATIENCE_S = 2.0  # then output that nobody reads is lost, as on a real port
+_PTY_PATIENCE_S = 2.0  # output that nobody reads for this long is lost, as on a real port
 _INPUT_FLUSHED = 1  # TIOCPKT_FLUSHREAD
 
 
-class Server:
-    """A running emulator, for use in a `with` block. `resource` is its VISA address."""
+class Server(AbstractContextManager["Server"]):
+    """An emulator that is being served from background threads. Get one from `serve`, in a `with` block.
+
+    Parameters
+    ----------
+    emulator
+        The instrument to serve.
+    transport
+        The kind of link to offer.
+    port
+        The TCP port on loopback, or 0 for a free one. A pty ignores it.
+
+    Attributes
+    ----------
+    resource
+        The VISA address at which a driver reaches the emulator.
+
+    Raises
+    ------
+    InstrumentError
+        If the port cannot be listened on.
+    """
 
     resource: str
 
     def __init__(self, emulator: Emulator, transport: Transport, port: int) -> None:
         self._emulator, self._transport = emulator, transport
-        self._bus: dict[int, Device] = {}
+        self._bus: dict[int, BusInstrument] = {}
         self._clients: set[socket.socket] = set()
         self._threads: list[threading.Thread] = []
         self._failure: Exception | None = None
@@ -46,16 +65,40 @@ class Server:
         self._spawn(lambda: self._accept(listener))
 
     def attach(self, emulator: Emulator, address: int) -> str:
-        """Put a further emulator with the same clock on this GPIB bus, and return its VISA address."""
+        """Put a further emulator on the GPIB bus of a Prologix server.
+
+        Parameters
+        ----------
+        emulator
+            An instrument that has GPIB, and the same clock as the first.
+        address
+            Its GPIB address, which no other on the bus may have.
+
+        Returns
+        -------
+        str
+            The VISA address at which a driver reaches it.
+
+        Raises
+        ------
+        InstrumentError
+            If this is not a Prologix server, or the emulator or its address does not suit the bus.
+        """
         if self._transport is not Transport.PROLOGIX or not isinstance(emulator, MessageEmulator):
             raise InstrumentError("only a Prologix server takes further emulators, and only GPIB ones")
         if address in self._bus or emulator.clock is not self._emulator.clock:
             raise InstrumentError("an emulator on a bus needs an address of its own and the bus's clock")
-        self._bus[address] = Device(emulator.session(Transport.PROLOGIX))
+        self._bus[address] = BusInstrument(emulator.session(Transport.PROLOGIX))
         return f"GPIB::{address}::INSTR via PRLGX-{self._address}::INTFC"
 
     def close(self) -> None:
-        """Stop serving. An exception from the signal source or the registers is raised here."""
+        """Disconnect the clients and stop serving. Closing twice is harmless.
+
+        Raises
+        ------
+        Exception
+            Whatever the emulator, its signal source or its registers raised while it was being served.
+        """
         self._stop()
         while self._threads:
             self._threads.pop(0).join()
@@ -63,9 +106,6 @@ class Server:
         failure, self._failure = self._failure, None
         if failure:
             raise failure
-
-    def __enter__(self) -> Self:
-        return self
 
     def __exit__(self, *exception: object) -> None:
         self.close()
@@ -97,16 +137,16 @@ class Server:
         with listener:
             while self._wake not in select.select([listener, self._wake], [], [])[0]:
                 with suppress(ConnectionError):
-                    self._welcome(listener.accept()[0])
+                    self._add_client(listener.accept()[0])
 
-    def _welcome(self, client: socket.socket) -> None:
+    def _add_client(self, client: socket.socket) -> None:
         for finished in [thread for thread in self._threads if not thread.is_alive()]:
             with suppress(ValueError):
                 self._threads.remove(finished)
         self._clients.add(client)
-        self._spawn(lambda: self._converse(client))
+        self._spawn(lambda: self._serve_client(client))
 
-    def _converse(self, client: socket.socket) -> None:
+    def _serve_client(self, client: socket.socket) -> None:
         def send(data: bytes) -> None:
             with suppress(OSError):  # the next read finds the connection closed
                 client.sendall(data)
@@ -136,7 +176,7 @@ class Server:
         master, slave = os.openpty()
         tty.setraw(slave)
         os.set_blocking(master, False)
-        # In packet mode we hear of the flush with which a client opens the port.
+        # A client flushes the port on opening it. Packet mode reports that flush, and so the opening.
         fcntl.ioctl(master, termios.TIOCPKT, struct.pack("i", 1))
         self.resource = f"ASRL{os.ttyname(slave)}::INSTR"
 
@@ -145,7 +185,7 @@ class Server:
                 with suppress(BlockingIOError):
                     data = data[os.write(master, data) :]
 
-        def converse() -> None:
+        def serve_pty() -> None:
             session = self._emulator.session(Transport.SERIAL)
             try:
                 while not self._closing.is_set():
@@ -161,7 +201,7 @@ class Server:
                 os.close(master)
                 os.close(slave)
 
-        self._spawn(converse)
+        self._spawn(serve_pty)
 
     def _step(self, session: Session, data: bytes, send: Callable[[bytes], None]) -> bool:
         """Pass input to the emulator and its replies to the client. False drops the connection."""
@@ -206,9 +246,27 @@ def _listen(port: int) -> socket.socket:
 
 
 def serve(emulator: Emulator, *, transport: Transport | None = None, port: int = 0) -> Server:
-    """Serve an emulator from a background thread, on loopback only. Port 0 picks a free one.
+    """Serve an emulator from background threads, on loopback or a pty only.
 
-    The default transport is the instrument's usual one. `Transport.SOCKET` suits every emulator.
+    Parameters
+    ----------
+    emulator
+        The instrument to serve.
+    transport
+        One of `emulator.transports`; by default the first, its usual link. Every built-in emulator has
+        `Transport.SOCKET`.
+    port
+        The TCP port on loopback. By default, a free one.
+
+    Returns
+    -------
+    Server
+        The running server, for use in a `with` block. Its `resource` is the address to open.
+
+    Raises
+    ------
+    InstrumentError
+        If the instrument has no such link, or the port cannot be listened on.
     """
     transport = transport or emulator.transports[0]
     if transport not in emulator.transports:

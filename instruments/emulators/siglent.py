@@ -57,10 +57,9 @@ class SiglentEmulator(GeneratorEmulator):
             if found[3]:
                 yield f"{header[:-1]} {self._describe(self._channels[int(found[1])], found[2])}"
             else:
+                setters = {"BSWV": self._wave, "MDWV": self._modulation, "OUTP": self._output}
                 with suppress(ValueError):
-                    {"BSWV": self._wave, "MDWV": self._modulation, "OUTP": self._output}[found[2]](
-                        int(found[1]), words
-                    )
+                    setters[found[2]](int(found[1]), words)
         else:
             yield self._general(header, words[0])
 
@@ -110,9 +109,8 @@ class SiglentEmulator(GeneratorEmulator):
         if not channel.modulated:
             return "STATE,OFF"
         kind = channel.kind
-        depth = (
-            f"{'DEPTH' if kind == 'AM' else 'DEVI'},{channel.deviations[kind]:.14g}{'HZ' * (kind == 'FM')}"
-        )
+        key, unit = {"AM": ("DEPTH", ""), "PM": ("DEVI", ""), "FM": ("DEVI", "HZ")}[kind]
+        depth = f"{key},{channel.deviations[kind]:.14g}{unit}"
         return f"STATE,ON,{kind},MDSP,SINE,SRC,INT,FRQ,{channel.rates_hz[kind]:.14g}HZ,{depth},CARR,{wave}"
 
     def _output(self, number: int, words: list[str]) -> None:
@@ -174,7 +172,4 @@ class SiglentEmulator(GeneratorEmulator):
         deviation = channel.deviations[kind] / (1 if self.quirks.pm_is_peak or kind == "FM" else 2)
         if kind == "FM":
             deviation = min(deviation, channel.frequency_hz / 2)
-        rate_hz = channel.rates_hz[kind]
-        return self._retune(
-            number, channel.frequency_hz, kind=kind, modulation_hz=rate_hz, deviation=deviation
-        )
+        return self._retune(number, channel.frequency_hz, kind, channel.rates_hz[kind], deviation)

@@ -16,7 +16,7 @@ _NO_CLOCK = 2
 _DUMP_UNIT_S = 1 / (90e6 * 2**20)
 _STATISTICS = ("XAVG", "XJIT", "XMAX", "XMIN")
 _SIZES = [digit * 10**power for power in range(6) for digit in (1, 2, 5)] + [10**6]
-# Each setting's values, the default first. Other modes and sources need signals that it is not handed.
+# Each setting's values, the default first. Other modes and sources are not emulated.
 _SETTINGS = {
     "MODE": (0,), "SRCE": (0,), "ARMM": (1,), "AUTM": (1, 0), "CLCK": (0, 1), "CLKF": (0, 1),
     "GENA": (1, 0), "EXPD": (0,), "JTTR": (0, 1), "LOCL": (0, 1, 2), "SIZE": (10, *_SIZES),
@@ -44,7 +44,7 @@ class SR620Emulator(MessageEmulator):
         super().__init__(clock)
         clock.held = True
         self._quirks = quirks or CounterQuirks()
-        # The dead time stands also for the serial line and the host, which take no virtual time.
+        # The dead time includes the delays of the serial line and the host, which take no emulated time.
         self._meter = Meter(clock, source, seed, self._quirks, noise_s=25e-12, step_s=4e-12, rearm_s=0.05)
         self._ending = b"\r\n"
         self._status = {"*ESR": _POWER_ON, "ERRS": 0, "STAT": 0}

@@ -16,7 +16,7 @@ _HOST_BUFFER_LINES = 4096
 _MOST_ASKED = 2000
 
 
-class _State(Enum):
+class _FirmwareState(Enum):
     HALTED = auto()
     BOOTING = auto()
     RUNNING = auto()
@@ -45,20 +45,20 @@ class TICCEmulator(Emulator):
         self._decimals = 12 if firmware == 2017 else 11
         self._boot_ps = round((10 * (clock.pace is Pace.REAL_TIME) if boot_s is None else boot_s) * PS_PER_S)
         self._lines: deque[str] = deque(maxlen=_HOST_BUFFER_LINES)
-        self._state = _State.HALTED
+        self._state = _FirmwareState.HALTED
         self._after_ps = 0
         self._listener: Session | None = None
         clock.followers.append(self._follow)
 
     def session(self, transport: Transport) -> Session:
-        return _Terminal(self)
+        return _TICCSession(self)
 
     def _boot(self) -> None:
         self._lines.clear()
         self.clock.held = False
         self._ready_ps = self.clock.now_ps + self._boot_ps
         self._dropped = dict.fromkeys("AB", 0 if self._firmware == 2017 else 2)
-        self._state = _State.BOOTING
+        self._state = _FirmwareState.BOOTING
         mode = "Time Interval A->B" if self._interval_mode else "Timestamp"
         self._say("", "# TAPR TICC Timestamping Counter", f"# {self._mark}", "")
         self._say(f"# Software Version: {_VERSIONS[self._firmware]}", f"# Measurement Mode: {mode}")
@@ -71,23 +71,23 @@ class TICCEmulator(Emulator):
         self._say("# " + "." * 28)
         if not self.reference_present:
             self._say("# No COARSE_CLOCK... is 10 MHz connected?")
-            self._state = _State.HALTED
+            self._state = _FirmwareState.HALTED
             return
         what = "time interval A->B" if self._interval_mode else "timestamp"
         if self._firmware == 2017:
             self._say(f"#{'' if self._interval_mode else ' '}{what} (seconds)")
         else:
             self._say(f"# {what} (seconds with {self._decimals} decimal places)")
-        self._state, self._after_ps = _State.RUNNING, max(self._after_ps, self._ready_ps)
+        self._state, self._after_ps = _FirmwareState.RUNNING, max(self._after_ps, self._ready_ps)
         self._caught_ps = -self._dead_ps
 
-    def _hear(self, data: bytes) -> None:
-        running = self._state is _State.RUNNING
+    def _receive(self, data: bytes) -> None:
+        running = self._state is _FirmwareState.RUNNING
         if running and b"#" in data and self._firmware == 2020:
             self._boot()
-        elif self._state is _State.BOOTING or (running and b"#" in data and self._firmware == 2025):
-            self._say("", "TICC Configuration Menu")  # which is not emulated further
-            self._state = _State.HALTED
+        elif self._state is _FirmwareState.BOOTING or (running and b"#" in data and self._firmware == 2025):
+            self._say("", "TICC Configuration Menu")  # the menu itself is not emulated
+            self._state = _FirmwareState.HALTED
         elif self.clock.pace is not Pace.REAL_TIME:
             for count in re.findall(rb"(?m)^(\d{1,9})\r?\n", data):
                 self.clock.held = True
@@ -95,17 +95,17 @@ class TICCEmulator(Emulator):
                 self._say(PAUSED)
 
     def _follow(self, until_ps: int) -> None:
-        if self._state is _State.BOOTING and until_ps >= self._ready_ps:
+        if self._state is _FirmwareState.BOOTING and until_ps >= self._ready_ps:
             self._begin()
         while self._stamp(1, until_ps):
             pass
 
     def _stamp(self, count: int, until_ps: int | None) -> bool:
         """Print the next start edges, each with its stop edge, and say whether there were any."""
-        if self._state is _State.RUNNING and not self.reference_present:
-            self._state = _State.HALTED  # older firmware just falls silent
+        if self._state is _FirmwareState.RUNNING and not self.reference_present:
+            self._state = _FirmwareState.HALTED  # older firmware just falls silent
             self._say(*["# 10 MHZ Reference lost!"] * (self._firmware == 2025))
-        if self._state is not _State.RUNNING or not count:
+        if self._state is not _FirmwareState.RUNNING or not count:
             return False
         edges = self._source.start_edges(self._after_ps, count + 1)
         if len(edges) < 2 or (until_ps is not None and edges[0] > until_ps):
@@ -145,7 +145,7 @@ class TICCEmulator(Emulator):
         self._lines.extend(lines)
 
 
-class _Terminal(Session):
+class _TICCSession(Session):
     def __init__(self, board: TICCEmulator) -> None:
         self._board = board
 
@@ -154,7 +154,7 @@ class _Terminal(Session):
         self._board._boot()
 
     def feed(self, data: bytes) -> None:
-        self._board._hear(data)
+        self._board._receive(data)
 
     def poll(self) -> list[Reply]:
         board = self._board

@@ -10,13 +10,13 @@ import numpy as np
 
 from instruments.emulators.clock import NO_EDGE, PS_PER_S, Times
 
-_BLOCK = 16_384  # edges reckoned in floats from one exact anchor; it also fits the cache
-_HISTORY = 4096  # changes remembered, for a source that lags behind the clock
+_BLOCK = 16_384  # this many edges are computed in floats from one exact anchor, and fit the CPU's cache
+_HISTORY = 4096  # how many changes are remembered, for a source that lags behind the clock
 _NONE = np.empty(0, np.int64)
 
 
 @dataclass(frozen=True)
-class Tone:
+class ChannelState:
     """A channel's state. The carrier's phase swings by `swing` cycles, peak, at `modulation_hz`."""
 
     frequency_hz: float
@@ -26,11 +26,11 @@ class Tone:
 
 
 @dataclass(frozen=True)
-class _Stretch:
-    """A time with no change. Edge k comes when the phase, in cycles, reaches k."""
+class _SteadySpan:
+    """A span of time in which no setting changes. Edge k comes when the phase, in cycles, reaches k."""
 
     begin_ps: int
-    tone: Tone
+    state: ChannelState
     carrier: Fraction  # the unmodulated phase at `begin_ps`
     modulator: Fraction
     first: int  # edges before this one have been made already
@@ -39,25 +39,26 @@ class _Stretch:
 
     @functools.cached_property
     def _period_ps(self) -> Fraction:
-        return PS_PER_S / _exact(self.tone.frequency_hz)
+        return PS_PER_S / _exact(self.state.frequency_hz)
 
     @functools.cached_property
     def _floats(self) -> tuple[int, float, float, float]:
+        """The period's whole and fractional picoseconds, the ratio of the two frequencies, and `carrier`."""
         whole_ps, part_ps = divmod(self._period_ps, 1)
-        ratio = _exact(self.tone.modulation_hz) / _exact(self.tone.frequency_hz)
+        ratio = _exact(self.state.modulation_hz) / _exact(self.state.frequency_hz)
         return whole_ps, float(part_ps), float(ratio), float(self.carrier)
 
     def phases(self, time_ps: int) -> tuple[Fraction, Fraction]:
         """The carrier's and the modulator's phase."""
         elapsed_s = Fraction(time_ps - self.begin_ps, PS_PER_S)
         return (
-            self.carrier + elapsed_s * _exact(self.tone.frequency_hz),
-            (self.modulator + elapsed_s * _exact(self.tone.modulation_hz)) % 1,
+            self.carrier + elapsed_s * _exact(self.state.frequency_hz),
+            (self.modulator + elapsed_s * _exact(self.state.modulation_hz)) % 1,
         )
 
     def edges(self, after_ps: int, until_ps: int, count: int) -> Times:
         """The first `count` edges in (after_ps, until_ps]."""
-        if not self.tone.on:
+        if not self.state.on:
             return _NONE
         after_ps = max(after_ps, self.begin_ps)
         most_ps = NO_EDGE - 8 * (self._floats[0] + 1)  # the last picosecond that arithmetic can reach
@@ -80,22 +81,27 @@ class _Stretch:
 
     def _roughly(self, time_ps: int) -> int:
         """The number of the last edge by this time, give or take one."""
-        elapsed_s, tone = (time_ps - self.begin_ps) / PS_PER_S, self.tone
-        swung = tone.swing * math.sin(math.tau * (float(self.modulator) + elapsed_s * tone.modulation_hz))
-        return math.floor(self._floats[3] + elapsed_s * tone.frequency_hz + swung)
+        elapsed_s, state = (time_ps - self.begin_ps) / PS_PER_S, self.state
+        swung = state.swing * math.sin(math.tau * (float(self.modulator) + elapsed_s * state.modulation_hz))
+        return math.floor(self._floats[3] + elapsed_s * state.frequency_hz + swung)
 
     def _times(self, anchor: int, steps: Times) -> Times:
+        """The times of the edges numbered `anchor + steps`.
+
+        The anchor's time is exact, in fractions. Only the distances from it are floats, so the error does
+        not grow however long the generator has run.
+        """
         whole_ps, part_ps, ratio, _ = self._floats
         if anchor not in self._anchors:
             self._anchors.clear()
             offset_ps = (anchor - self.carrier) * self._period_ps
-            turns = self.modulator + offset_ps * _exact(self.tone.modulation_hz) / PS_PER_S
+            turns = self.modulator + offset_ps * _exact(self.state.modulation_hz) / PS_PER_S
             self._anchors[anchor] = (math.floor(offset_ps), float(offset_ps % 1), float(turns % 1))
         anchor_ps, rest_ps, turn = self._anchors[anchor]
         fine_ps = rest_ps + steps * part_ps
-        if self.tone.swing:
+        if self.state.swing:
             angle = math.tau * ((turn + steps * ratio) % 1)
-            fine_ps += _shift(angle, self.tone.swing, math.tau * ratio) * (whole_ps + part_ps)
+            fine_ps += _shift(angle, self.state.swing, math.tau * ratio) * (whole_ps + part_ps)
         first_ps = self.begin_ps + anchor_ps + int(steps[0]) * whole_ps
         return first_ps + (steps - steps[0]) * whole_ps + np.rint(fine_ps).astype(np.int64)
 
@@ -107,9 +113,22 @@ def _exact(value: float) -> Fraction:
 
 
 def _shift(angle: np.ndarray, swing: float, rate: float) -> np.ndarray:
-    """Solve x + swing sin(angle + rate x) = 0, Kepler's equation, for each edge's shift in cycles."""
+    """Find how far the modulation moves each edge, in carrier cycles.
+
+    An edge whose unmodulated time has the modulator at `angle` moves by the x that solves::
+
+        x + swing * sin(angle + rate * x) = 0
+
+    where `rate` is the modulator's radians for each carrier cycle. This is Kepler's equation, with `depth =
+    abs(swing * rate)` as its eccentricity. Each Newton step takes the error e, relative to the swing, to at
+    most::
+
+        e**2 * depth**2 / (2 * (1 - depth))
+
+    so the number of steps is known without looking at the residuals.
+    """
     depth = abs(swing * rate)  # the peak frequency deviation over the carrier
-    if depth > 0.55:  # Newton's method may stray, so bisect
+    if depth > 0.55:  # Newton's method may not converge, so bisect
         shift = np.zeros_like(angle)
         for halving in range(1, 54):
             shift -= np.sign(shift + swing * np.sin(angle + rate * shift)) * abs(swing) / 2**halving
@@ -125,27 +144,27 @@ def _shift(angle: np.ndarray, swing: float, rate: float) -> np.ndarray:
 class Waveform:
     """One output, with its recent history."""
 
-    def __init__(self, tone: Tone, phase: float, *, runt_pulses: bool) -> None:
+    def __init__(self, state: ChannelState, phase: float, *, runt_pulses: bool) -> None:
         self._runt_pulses = runt_pulses
-        self._stretches = deque([_Stretch(0, tone, Fraction(phase), Fraction(0), 1)], maxlen=_HISTORY)
+        self._spans = deque([_SteadySpan(0, state, Fraction(phase), Fraction(0), 1)], maxlen=_HISTORY)
 
     @property
-    def tone(self) -> Tone:
-        return self._stretches[-1].tone
+    def state(self) -> ChannelState:
+        return self._spans[-1].state
 
     def change(
-        self, time_ps: int, tone: Tone, *, jump: float = 0.0, carrier: float | None = None,
+        self, time_ps: int, state: ChannelState, *, jump: float = 0.0, carrier: float | None = None,
         modulator: float | None = None, continuous: bool = False,
     ) -> None:  # fmt: skip
         """Take a new state. Phases run on unless given, and `jump` is added, all in cycles.
 
         With `continuous`, the carrier takes up any change in what the modulation adds, as in FM.
         """
-        last = self._stretches[-1]
+        last = self._spans[-1]
         old_carrier, old_modulator = last.phases(time_ps)
         new_modulator = old_modulator if modulator is None else Fraction(modulator)
-        before = old_carrier + Fraction(last.tone.swing * math.sin(math.tau * old_modulator))
-        swung = Fraction(tone.swing * math.sin(math.tau * new_modulator))
+        before = old_carrier + Fraction(last.state.swing * math.sin(math.tau * old_modulator))
+        swung = Fraction(state.swing * math.sin(math.tau * new_modulator))
         if carrier is not None:
             new_carrier = Fraction(carrier)
         else:
@@ -161,23 +180,23 @@ class Waveform:
         else:
             rises, first = math.floor(after) > made, max(math.floor(after), made) + 1
         if last.begin_ps == time_ps:
-            rises |= self._stretches.pop().rises
+            rises |= self._spans.pop().rises
         # Counting from zero again keeps the numbers small; rounding keeps the fractions short.
         start = Fraction(round((new_carrier - near) * 10**30), 10**30)
-        stretch = _Stretch(time_ps, tone, start, new_modulator, first - near, rises)
-        self._stretches.append(stretch)
+        span = _SteadySpan(time_ps, state, start, new_modulator, first - near, rises)
+        self._spans.append(span)
 
     def edges(self, after_ps: int, until_ps: int = NO_EDGE, count: int = NO_EDGE) -> Times:
         """The first `count` rising edges in (after_ps, until_ps]."""
-        spans, end_ps = [], until_ps
-        for stretch in reversed(self._stretches):
-            if stretch.begin_ps < end_ps:
-                spans.append((stretch, end_ps))
-                end_ps = stretch.begin_ps
-            if stretch.begin_ps <= after_ps:
+        overlaps, end_ps = [], until_ps
+        for span in reversed(self._spans):
+            if span.begin_ps < end_ps:
+                overlaps.append((span, end_ps))
+                end_ps = span.begin_ps
+            if span.begin_ps <= after_ps:
                 break
         pieces = []
-        for stretch, end_ps in reversed(spans):
-            pieces.append(stretch.edges(after_ps, end_ps, count))
+        for span, end_ps in reversed(overlaps):
+            pieces.append(span.edges(after_ps, end_ps, count))
             count -= len(pieces[-1])
         return pieces[0] if len(pieces) == 1 else np.concatenate([_NONE, *pieces])

@@ -17,7 +17,7 @@ class Keysight33500B(Generator):
     def identify(self) -> str:
         identity = super().identify()
         model = identity.split(",")[1].strip()
-        # Two-channel models end in an even digit. The speed is the least that any option of the model has.
+        # Two-channel models end in an even digit. The top frequency is that of the model's slowest option.
         fast = model[3] == "2" or model == "33519B"
         most_hz = 50e6 if model[2] == "6" else 30e6 if fast else 20e6
         self.limits = replace(self.limits, channels=2 if model[4] in "02" else 1, max_carrier_hz=most_hz)
@@ -34,10 +34,10 @@ class Keysight33500B(Generator):
         deadline = time.monotonic() + min(_LOCKING_S, self.connection.timeout_s)
         while external_reference and not self.reference_locked():  # no manual says that *OPC? waits for lock
             if time.monotonic() > deadline:
-                self._errors()  # they say the same as the caller is about to
+                self._errors()  # discard them, since `reset` reports the missing reference itself
                 return
             time.sleep(0.05)
-        self._errors()  # of the time before it locked
+        self._errors()  # discard the errors from before it locked
         self._send("PHAS:UNL:ERR:STAT ON")
         self._confirm_settings({"ROSC:SOUR?": source})
 
@@ -51,22 +51,18 @@ class Keysight33500B(Generator):
     def apply_square(self, channel: int, square: Square) -> Square:
         source, load = f"SOUR{channel}", "INF" if math.isinf(square.load_ohm) else square.load_ohm
         self._send(
-            f"OUTP{channel}:LOAD {load}",  # first, since it rescales the levels
+            f"OUTP{channel}:LOAD {load}",  # this goes first, since it rescales the levels
             f"{source}:FREQ {square.frequency_hz:.6f}",
             f"{source}:FUNC SQU",
-            f"{source}:VOLT MIN",  # so that no pair of levels on the way exceeds the range, or the board's
+            f"{source}:VOLT MIN",  # keeps the levels in range, and safe, while the offset changes
             f"{source}:VOLT:OFFS {(square.high_v + square.low_v) / 2:.6f}",
             f"{source}:VOLT {square.high_v - square.low_v:.6f}",
         )
         self._confirm_settings({f"{source}:FUNC?": "SQU"})
         middle_v, swing_v = self._read(f"{source}:VOLT:OFFS"), self._read(f"{source}:VOLT")
         load_ohm = self._read(f"OUTP{channel}:LOAD")
-        return Square(
-            self.read_frequency(channel),
-            middle_v - swing_v / 2,
-            middle_v + swing_v / 2,
-            load_ohm if load_ohm < 9e37 else math.inf,
-        )
+        load_ohm = load_ohm if load_ohm < 9e37 else math.inf  # SCPI writes infinity as 9.9e37
+        return Square(self.read_frequency(channel), middle_v - swing_v / 2, middle_v + swing_v / 2, load_ohm)
 
     def read_frequency(self, channel: int) -> float:
         return self._read(f"SOUR{channel}:FREQ")
@@ -96,7 +92,7 @@ class Keysight33500B(Generator):
         root = f"SOUR{channel}:{kind.value}"
         self._send(
             f"SOUR{channel}:{'FM' if kind is ModulationKind.PM else 'PM'}:STAT OFF",
-            f"{root}:STAT OFF",  # or the new frequency would meet the old deviation
+            f"{root}:STAT OFF",  # or the old deviation would briefly apply at the new frequency
             f"{root}:SOUR INT",
             f"{root}:INT:FUNC SIN",
             f"{root}:INT:FREQ {frequency_hz:.6f}",

@@ -9,11 +9,13 @@ _RESET_S = 5.0
 
 
 class SiglentSDG(Generator):
-    """It drops bad settings without a word, so only the read-back shows them.
+    """The instrument ignores a bad setting and reports no error, so only the read-back shows it.
 
     Phase steps need its phase-locked mode, in which a change of frequency restarts both channels. So
     `set_frequency` leaves that mode, and the next `step_phase` or `align` returns to it, which may
     itself restart both channels.
+
+    It answers `EXT` even with no reference connected, so `reference_locked` cannot tell.
     """
 
     models = r"SDG[126]\d{3}X.*"
@@ -25,7 +27,7 @@ class SiglentSDG(Generator):
         source = "EXT" if external_reference else "INT"
         self.connection.write("*RST")
         self.connection.query("*OPC?", wait_s=_RESET_S)
-        self._errors()  # left by others
+        self._errors()  # discard the errors that other programs left
         self._send(f"ROSC {source}")
         self._confirm_settings({"ROSC?": f"ROSC {source}"})
         self._set_mode("PHASELOCKED")
@@ -67,7 +69,7 @@ class SiglentSDG(Generator):
         self._send(
             f"C{channel}:OUTP LOAD,{load}",
             f"{wave} WVTP,SQUARE,FRQ,{square.frequency_hz:.6f}",
-            f"{wave} AMP,0.01",  # so that no pair of levels on the way exceeds the range, or the board's
+            f"{wave} AMP,0.01",  # keeps the levels in range, and safe, while the offset changes
             f"{wave} OFST,{(square.high_v + square.low_v) / 2:.6f}",
             f"{wave} AMP,{square.high_v - square.low_v:.6f}",
         )
@@ -108,7 +110,7 @@ class SiglentSDG(Generator):
     ) -> tuple[float, float]:
         header, name = f"C{channel}:MDWV", kind.value
         settings = ("SRC,INT", "MDSP,SINE", f"FRQ,{frequency_hz:.6f}", f"DEVI,{deviation:.6f}")
-        # The state goes first: while it is off, the rest is dropped.
+        # Modulation is switched on first, since the instrument ignores its settings while it is off.
         self._send(
             f"{header} STATE,ON", f"{header} {name}", *(f"{header} {name},{part}" for part in settings)
         )

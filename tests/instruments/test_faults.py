@@ -23,7 +23,7 @@ ASKED = ["53230a", "53132a", "sr620", "cnt91"]
 CASES = [(model, fault) for model in ASKED for fault in (Fault.DROP, Fault.STALL, Fault.LATE, Fault.CORRUPT)]
 
 
-def assert_honest(counter, source, readings):
+def assert_gaps_are_marked(counter, source, readings):
     """Every number is a true reading, in order; every NaN is in a gap; and only a break moves the grid."""
     edges = source.edges_of(readings)
     assert (np.diff(edges[~np.isnan(edges)]) > 0).all()
@@ -33,12 +33,12 @@ def assert_honest(counter, source, readings):
 
 
 @pytest.mark.parametrize(("model", "fault"), [*CASES, ("53230a", Fault.TRUNCATE), ("53230a", Fault.SILENCE)])
-def test_a_spoilt_reply_leaves_a_marked_gap(counter_bench, model, fault):
+def test_a_damaged_reply_leaves_a_marked_gap(counter_bench, model, fault):
     counter, emulator, source = counter_bench(model, timeout_s=0.3, rate_hz=20 if model == "53132a" else None)
     before = counter.read(10)
     emulator.inject(fault, on=READINGS[model], delay_s=0.7)
     readings = np.concatenate([before, counter.read(10), counter.read(10)])
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert np.isnan(readings[10]) and not np.isnan(readings[-5:]).any()
     assert {gap.cause for gap in counter.gaps} == {"lost link"}
 
@@ -56,11 +56,11 @@ def test_a_spoilt_reply_leaves_a_marked_gap(counter_bench, model, fault):
         (Fault.CORRUPT, 2, " chB"),
     ],
 )
-def test_a_spoilt_ticc_line_leaves_an_exact_gap(counter_bench, transport, fault, bit, on):
+def test_a_damaged_ticc_line_leaves_an_exact_gap(counter_bench, transport, fault, bit, on):
     counter, emulator, source = counter_bench("ticc", transport=transport)
     emulator.inject(fault, on=on, after=12, bit=bit)
     readings = counter.read(40)
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert np.isnan(readings).sum() == 1 and not counter.grid_breaks
 
 
@@ -69,7 +69,7 @@ def test_a_ticc_is_opened_again_after_a_lost_link(counter_bench, fault):
     counter, emulator, source = counter_bench("ticc", transport=Transport.SOCKET, timeout_s=0.3)
     emulator.inject(fault, on=" chA", after=12)
     readings = counter.read(40)
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert [gap.cause for gap in counter.gaps] == ["lost link"] and not np.isnan(readings[-20:]).any()
 
 
@@ -80,7 +80,7 @@ def test_in_real_time_the_host_clock_sizes_the_gap(counter_bench):
     readings = np.concatenate(
         [before, counter.read(counter.pending() + 5), counter.read(counter.pending() + 5)]
     )
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert np.isnan(readings).sum() >= 50  # the timeout alone took so many slots
 
 
@@ -108,7 +108,7 @@ def test_an_interrupted_read_leaves_a_gap_and_the_run_goes_on(counter_bench, mon
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
         patch.setattr("instruments.visa.Port.read", interrupt)
         counter.read(10)
-    assert_honest(counter, source, np.concatenate([before, counter.read(10)]))
+    assert_gaps_are_marked(counter, source, np.concatenate([before, counter.read(10)]))
     assert counter.grid_breaks == 1
 
 
@@ -121,7 +121,7 @@ def test_a_silent_overflow_is_marked(counter_bench, model, cause):
     before = counter.read(10)
     emulator.clock.advance(1500.5 / 8000)
     readings = np.concatenate([before, counter.read(1000), counter.read(1000)])
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     [gap] = counter.gaps
     assert (gap.slot, gap.cause, gap.exact) == (10, cause, model == "cnt91")
     assert model != "cnt91" or gap.length == 500
@@ -133,7 +133,7 @@ def test_a_storage_fault_discards_what_the_counter_held(counter_bench):
     emulator.clock.advance(0.01)
     emulator.storage_fault()
     readings = np.concatenate([before, counter.read(20)])
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert [gap.cause for gap in counter.gaps] == ["storage fault"] and source.edges_of(readings)[11] > 90
 
 
@@ -183,7 +183,7 @@ def test_a_few_missing_stop_edges_leave_an_exact_gap(counter_bench, model):
     counter, _, source = counter_bench(model)
     source.missing_stops = range(12, 16)
     readings = counter.read(30)
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert not counter.grid_breaks
     assert 4 <= np.isnan(readings).sum() <= 5  # a start/stop counter is still busy at the fifth start edge
 
@@ -192,7 +192,7 @@ def test_timed_out_readings_are_nan_for_as_long_as_they_took(counter_bench):
     counter, _, source = counter_bench("53230a")
     source.missing_stops = range(100, 1100)
     readings = counter.read(1500)
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert len(source.slips(readings)) == 1 and counter.grid_breaks == 1  # right, but not provably so
 
 
@@ -203,7 +203,7 @@ def test_a_blocked_53132a_is_freed_when_the_signal_returns(counter_bench):
     cleared = emulator.device_clear
     emulator.device_clear = lambda: (cleared(), setattr(source, "stop_present", True))
     readings = np.concatenate([before, counter.read(10)])
-    assert_honest(counter, source, readings)
+    assert_gaps_are_marked(counter, source, readings)
     assert np.isnan(readings).sum() == 1
 
 

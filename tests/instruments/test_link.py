@@ -49,8 +49,8 @@ def board(request, stack):
 def test_the_emulator_follows_the_frame_format():
     assert crc(b"123456789") == b"\x29\xb1"  # the catalogue's check value
     session = BoardEmulator(Clock(), Registers()).session(Transport.SERIAL)
-    spoilt = frame(0xA5, 0x85, 0xFF, 0xFF)[:5] + b"\0"
-    session.feed(b"\x00\x5a" + frame(0xA5, 0x85, 0x12, 0x34) + spoilt + frame(0xA5, 5, 0, 0))
+    corrupt = frame(0xA5, 0x85, 0xFF, 0xFF)[:5] + b"\0"
+    session.feed(b"\x00\x5a" + frame(0xA5, 0x85, 0x12, 0x34) + corrupt + frame(0xA5, 5, 0, 0))
     assert [reply.data for reply in session.poll()] == [
         frame(0x5A, 0x85, 0x12, 0x34),
         frame(0x5A, 5, 0x12, 0x34),

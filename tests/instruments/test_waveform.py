@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from instruments.emulators.waveform import Tone, Waveform
+from instruments.emulators.waveform import ChannelState, Waveform
 
 DAY_PS = 86_400 * 10**12
 carriers = st.sampled_from(["1", "0.1", "8000", "8000.012345", "1544000", "19999999.999999"])
@@ -18,7 +18,9 @@ carriers = st.sampled_from(["1", "0.1", "8000", "8000.012345", "1544000", "19999
 @given(carriers, st.integers(0, 100 * DAY_PS), st.floats(0, 1), st.sampled_from([0, 0.3, 1, 1.7, 2.8]))
 def test_edges_lie_where_the_phase_is_whole_even_after_months(carrier, after_ps, phase, swing):
     hertz, modulation_hz = Fraction(carrier), Fraction(f"{float(carrier) / 20.3:.6f}")
-    waveform = Waveform(Tone(float(hertz), True, float(modulation_hz), swing), phase, runt_pulses=False)
+    waveform = Waveform(
+        ChannelState(float(hertz), True, float(modulation_hz), swing), phase, runt_pulses=False
+    )
     edges = waveform.edges(after_ps + 10**14, count=30).tolist()
 
     def cycles(time_ps):
@@ -40,8 +42,8 @@ def test_edges_lie_where_the_phase_is_whole_even_after_months(carrier, after_ps,
 
 @given(st.lists(st.integers(0, 5 * 10**12), max_size=6))
 def test_edges_do_not_depend_on_how_they_are_asked_for(cuts):
-    waveform = Waveform(Tone(8000.1, True, 7.0, 0.4), 0.25, runt_pulses=False)
-    waveform.change(2 * 10**12, Tone(7000.0, True), jump=0.3)
+    waveform = Waveform(ChannelState(8000.1, True, 7.0, 0.4), 0.25, runt_pulses=False)
+    waveform.change(2 * 10**12, ChannelState(7000.0, True), jump=0.3)
     whole = waveform.edges(0, 5 * 10**12)
     parts = [waveform.edges(*span) for span in pairwise([0, *sorted(cuts), 5 * 10**12])]
     assert np.array_equal(np.concatenate(parts), whole)
@@ -52,12 +54,12 @@ def test_edges_do_not_depend_on_how_they_are_asked_for(cuts):
     st.lists(st.tuples(st.sampled_from([0, 1, 250, 500, 1000, 3777]), st.floats(-0.49, 0.49)), max_size=12)
 )
 def test_without_runts_steps_neither_add_nor_lose_an_edge(steps):
-    waveform = Waveform(Tone(1e9, True), 0.0, runt_pulses=False)
+    waveform = Waveform(ChannelState(1e9, True), 0.0, runt_pulses=False)
     now_ps, total = 0, 0.0
     for wait_ps, jump in steps:
         now_ps += wait_ps + 1000
         past = waveform.edges(0, now_ps)
-        waveform.change(now_ps, waveform.tone, jump=jump)
+        waveform.change(now_ps, waveform.state, jump=jump)
         assert np.array_equal(waveform.edges(0, now_ps), past)
         total += jump
     edges = waveform.edges(0, now_ps + 10_000)
@@ -67,12 +69,12 @@ def test_without_runts_steps_neither_add_nor_lose_an_edge(steps):
 
 def test_a_step_back_across_an_edge_makes_a_runt_only_if_asked_to():
     for runt_pulses, expected in ((False, [1000, 2200]), (True, [1000, 1200, 2200])):
-        waveform = Waveform(Tone(1e9, True), 0.0, runt_pulses=runt_pulses)
-        waveform.change(1100, waveform.tone, jump=-0.2)
+        waveform = Waveform(ChannelState(1e9, True), 0.0, runt_pulses=runt_pulses)
+        waveform.change(1100, waveform.state, jump=-0.2)
         assert waveform.edges(0, 3000).tolist() == expected
 
 
 def test_the_slowest_carrier_stays_within_the_clock():
-    waveform = Waveform(Tone(1e-6, True), 0.5, runt_pulses=False)
-    waveform.change(1000, waveform.tone)
+    waveform = Waveform(ChannelState(1e-6, True), 0.5, runt_pulses=False)
+    waveform.change(1000, waveform.state)
     assert waveform.edges(0, count=1).tolist() == [5 * 10**17]
