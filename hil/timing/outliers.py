@@ -12,7 +12,7 @@ from hil.timing.record import Record
 
 _LONGEST_BURST = 100  # readings; an excursion that lasts longer counts as two steps
 _FEWEST_READINGS = 10
-_GAUSSIAN_MEDIAN, _GAUSSIAN_TOP_TENTH = 0.6745, 1.645  # of the absolute value, in standard deviations
+_GAUSSIAN_MEDIAN, _GAUSSIAN_TOP_TENTH = 0.6745, 1.645  # the 50th and 90th percentiles of |noise| / sigma
 
 
 @short_repr

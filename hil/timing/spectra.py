@@ -15,9 +15,9 @@ from hil.timing.record import Record, bridged, stretches
 
 MIN_SPECTRUM_SAMPLES = 16
 _FIRST_BIN = 2  # lower bins lose part of their power to the removal of each segment's trend
-_MOST_MISSING = 0.1  # of a segment
+_MOST_MISSING = 0.1  # a segment that lacks a greater share of its readings is left out
 _LOBE_BINS = 3  # either side of a tone; they hold all but 0.01 % of its power under a Hann window
-_FLOOR_BINS = 32  # either side
+_FLOOR_BINS = 32  # the noise floor is the median of this many bins on either side
 _FALSE_SPUR_CHANCE = 1e-4  # per spectrum, were the noise floor known exactly
 _MOST_SPURS = 50
 
@@ -223,7 +223,8 @@ def spectrum(record: Record, *, segments: int = 4) -> Spectrum:
             "For the spectrum only, short gaps are bridged by straight lines; segments that lack over "
             f"{_MOST_MISSING:.0%} of their {with_unit(length * record.tau0_s, 's')} are left out."
         )
-    least_s = 100 * float(np.spacing(np.fmax.reduce(np.abs(record.time_error_s))))  # less is rounding
+    # A tone that is not well above the rounding of the floats may be made by that rounding.
+    least_s = 100 * float(np.spacing(np.fmax.reduce(np.abs(record.time_error_s))))
     spurs = tuple(spur for spur in _spurs(frequency_hz, density, independent) if spur.rms_s > least_s)
     return Spectrum(frequency_hz, density, edges_hz, len(starts), spurs, tuple(notes))
 

@@ -193,7 +193,7 @@ def _windows(record: Record, factors: Integers) -> Integers:
     known, counts = ~np.isnan(record.time_error_s), np.zeros_like(factors)
     for span in reading_spans(record):
         counts += np.maximum(span + 1 - factors, 0)
-    if len(factors) and not known.all():  # a window that never holds two readings says nothing
+    if len(factors) and not known.all():  # a window too short to hold two readings has no range
         counts[factors < np.diff(np.flatnonzero(known)).min(initial=record.samples)] = 0
     return counts
 

@@ -15,8 +15,8 @@ from hil.timing.record import Record, reading_spans, stretches
 from hil.timing.statistics import log_factors, statistic
 from hil.timing.trends import trend
 
-_TDEV_RECORD_PER_TAU = 12  # the standards' least record length
-_MOST_MISSING = 0.01  # of a record that is to pass
+_TDEV_RECORD_PER_TAU = 12  # the standards ask for a record at least this many taus long
+_MOST_MISSING = 0.01  # a record that lacks a greater share of its readings cannot pass
 _MARGIN_PRECISION = 1e-4
 _MARGIN_ROUNDS = 12
 _SPANS_PER_ROUND = 6

@@ -36,6 +36,7 @@ class Quantity(Enum):
     _axis_unit: str | None
 
     def __new__(cls, key: object, title: str = "", unit: str = "", axis_unit: str | None = None) -> Self:
+        """Make the first item of each definition above its value, and keep the others for the properties."""
         member = object.__new__(cls)
         member._value_, member._title, member._unit, member._axis_unit = key, title, unit, axis_unit
         return member

@@ -142,7 +142,7 @@ def _tidy(text: bytes) -> bytes:
     if b"\r" in text:
         text = text.replace(b"\r\r\n", b"\n").replace(b"\r\n", b"\n").replace(b"\r", b"\n")
     if not text.isascii():
-        text = text.replace(codecs.BOM_UTF8, b"")  # joined files have one in the middle too
+        text = text.replace(codecs.BOM_UTF8, b"")  # joined files have byte-order marks inside too
     return text.translate(None, b"\0\x1a") if b"\0" in text or b"\x1a" in text else text
 
 

@@ -10,7 +10,7 @@ from hil.common.units import counted, listed, with_unit
 from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
 
 NOMINAL_TOLERANCE = 1.2e-4  # a plain crystal is within 100 ppm
-_UNEVEN = 0.25  # of an interval
+_UNEVEN = 0.25  # a reading further than this share of an interval from the grid is unevenly sampled
 _LONGEST_STALL = 33  # readings that a logger may hold back and then stamp all at once
 
 
@@ -41,7 +41,7 @@ def nominal(value: float, tolerance: float) -> float:
     """The roundest number, or reciprocal of one, within a relative tolerance: 0.06249 gives 1/16."""
     for digits in range(13):
         candidates = [float(f"{value:.{digits}e}")]
-        if value < 1:  # a short period is more often chosen as a rate
+        if value < 1:  # below 1 s, people choose a round rate more often than a round period
             candidates.insert(0 if digits else 1, 1 / float(f"{1 / value:.{digits}e}"))
         if digits == 1:
             candidates.insert(0, 2.0 ** round(math.log2(value)))
@@ -107,7 +107,7 @@ def put_on_grid(readings: Readings, asked_s: float | None) -> None:
     if times is None:
         return
     keep = np.isfinite(times)
-    keep[1:] &= (times[1:] != times[:-1]) | ~np.isnan(values[1:])  # a message logged beside a reading
+    keep[1:] &= (times[1:] != times[:-1]) | ~np.isnan(values[1:])  # drop a message at a reading's time
     if not keep.all():
         times, values = times[keep], values[keep]
     if len(times) < 2:
@@ -117,7 +117,8 @@ def put_on_grid(readings: Readings, asked_s: float | None) -> None:
         readings.notes.append("The file runs from newest to oldest, and is reversed.")
     ties = np.append(False, times[1:] == times[:-1])
     repeats = ties & np.append(False, values[1:] == values[:-1])
-    # Under coarse times two true readings can be equal in time and value, but not whenever the times tie.
+    # If the times are coarse, two true readings may by chance be equal in both time and value. But if the
+    # values are equal wherever the times are, the logger has written lines twice.
     doubled = np.array_equal(ties, repeats) and not (values == values[0]).all()
     if not readings.time_resolution_s and repeats.any() and (doubled or typical_step(times) > 0):
         times, values = times[~repeats], values[~repeats]
@@ -192,7 +193,7 @@ def _steps(times_s: Floats, gaps_s: Floats, median: float, exact: bool) -> tuple
         return steps, interval
     mean, jitter, uncertainty = _mean_interval(gaps_s, steps, interval)
     if jitter > 1e-4 * mean and math.isclose(roundest := nominal(mean, 0.03), mean, rel_tol=2.5e-3):
-        return steps, roundest  # a host's timer oversleeps a little
+        return steps, roundest  # a logging loop's sleep always runs slightly long
     return steps, nominal(mean, min(max(3 * uncertainty / mean, 2e-4), 0.02))
 
 

@@ -15,7 +15,7 @@ _HEADINGS = (
 )
 _COUNT = re.compile(r"(index|idx|sample|reading|point|n|i|no|nr|row|count)( number| no| #)?")
 _TIME = re.compile(r"(\w+ )?(time|t|time ?stamp|mjd|elapsed|epoch|unix|utc)")
-# Words part at punctuation, and before the unit in a name like offsetNs.
+# A heading is split into words at punctuation, and before the unit in a name like offsetNs.
 _WORD_BREAK = re.compile(r"[\s_()\[\]/,:.]+|(?<=[a-z]{2})(?=[MUNP]s\b)")
 
 
@@ -31,7 +31,7 @@ class Heading:
     def of(cls, text: str) -> "Heading":
         words = [word for word in _WORD_BREAK.split(text) if word]
         bracketed = re.findall(r"[(\[]\s*([^\s()\[\]]+)\s*[)\]]", text)
-        # In "10 MHz phase" the unit is not the column's. Nor is a word like "min" or "s", except at the end.
+        # A unit after a number, as in "10 MHz phase", is not the column's. "min" or "s" counts only if last.
         free = [
             word
             for before, word in pairwise(["", *words])

@@ -55,7 +55,7 @@ def choose_columns(excerpt: Excerpt, options: Options, notes: list[str]) -> Colu
     spare = [i for i in numeric if i not in rising] or [i for i in numeric if i not in time][-1:]
     value = _reading_column(excerpt, headings, spare, notes) if asked is None else asked
     if asked is None and value in rising and headings[value].is_count and time == (rising[0],):
-        value, time = time[0], ()  # numbered time stamps
+        value, time = time[0], ()  # the rows are a count and a time stamp, which is the reading
     if not time:
         notes += _unread_times(excerpt)
     unit = value + 1 if types[value + 1 :][:1] == "u" else None

@@ -92,7 +92,7 @@ def add_comments(metadata: Metadata, preamble: list[bytes]) -> None:
 
 def _interval(line: str) -> float | None:
     """The sample interval, if a comment gives it, a gate time or a sample rate."""
-    if "constant" in line.lower():  # a loop's or a filter's tau
+    if "constant" in line.lower():  # the line gives a time constant, which is also called tau
         return None
     for pattern, default in ((_INTERVAL, "s"), (_GATE, ""), (_RATE, "hz")):
         if found := pattern.search(line):
