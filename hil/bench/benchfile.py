@@ -3,24 +3,18 @@
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from fractions import Fraction
 from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
+import instruments
 from hil.bench.errors import BenchError
 from hil.common.tables import Hertz, Table, check_tables
 from hil.common.toml import read_toml
-from instruments import (
-    GENERATORS,
-    Counter,
-    Generator,
-    GeneratorLimits,
-    InstrumentError,
-    counter_class,
-    generator_class,
-)
+from instruments import GENERATORS, Counter, Generator, GeneratorLimits, InstrumentError
 
 BENCH_FORMAT_VERSION = 1
 VIRTUAL = "virtual"
@@ -71,7 +65,7 @@ class GeneratorTable(_Instrument):
 
     @property
     def driver(self) -> type[Generator]:
-        return GENERATORS.get(self.model) or self._loaded or generator_class(self.model)
+        return GENERATORS.get(self.model) or self._loaded or instruments.generator_class(self.model)
 
     @property
     def load_ohm(self) -> float:
@@ -116,14 +110,23 @@ class _File(Table):
 
 @dataclass(frozen=True, eq=False)
 class Bench:
-    """Made by `load_bench` or `make_bench`. An instrument that is absent is None."""
+    """Which instruments a bench has, and where. Make one with `load_bench` or `make_bench`.
+
+    Attributes
+    ----------
+    name
+        What messages call it: usually the bench file's name.
+    counter, generator, board
+        The file's tables, with the keys that the manual lists as attributes. One that is absent is None.
+    folder
+        Where a driver class that the file names is looked for.
+    """
 
     name: str
     counter: CounterTable
     generator: GeneratorTable | None
     board: BoardTable | None
     folder: Path = field(repr=False)
-    """Where a counter class that the file names is looked for."""
 
     @property
     def virtual(self) -> bool:
@@ -152,10 +155,22 @@ class Bench:
 
     @cached_property
     def counter_class(self) -> type[Counter]:
-        return counter_class(self.counter.model, folder=self.folder)
+        """The counter's driver. Its `capabilities` serve for planning before the counter is opened."""
+        return instruments.counter_class(self.counter.model, folder=self.folder)
 
     def at(self, *, counter: str, generator: str, board: str | None) -> "Bench":
-        """The same bench at other addresses."""
+        """Copy the bench with other addresses. It must have a generator and a board.
+
+        Parameters
+        ----------
+        counter, generator, board
+            The VISA address of each. An external PLL has none.
+
+        Returns
+        -------
+        Bench
+            The copy.
+        """
         assert self.generator and self.board
         model = "external" if self.external else "pllbench"
         return replace(
@@ -166,23 +181,41 @@ class Bench:
         )
 
     def as_toml(self) -> str:
-        """The text of a bench file."""
+        """Write the bench out.
+
+        Returns
+        -------
+        str
+            The text of a bench file, with only the keys that were given.
+        """
         import tomlkit
 
         tables: dict[str, Any] = {"format_version": BENCH_FORMAT_VERSION}
         for name in ("counter", "generator", "board"):
             if table := getattr(self, name):
-                given = {key: getattr(table, key) for key in type(table).model_fields}
-                tables[name] = {
-                    key: value if isinstance(value, str | float | int) else str(value)
-                    for key, value in given.items()
-                    if value is not None and key in table.model_fields_set
-                }
+                given = {key: v for key, v in table if key in table.model_fields_set and v is not None}
+                tables[name] = {key: str(v) if isinstance(v, Fraction) else v for key, v in given.items()}
         return tomlkit.dumps(tables)
 
 
 def load_bench(path: Path | str) -> Bench:
-    """Read a bench file. If it names a driver class of the user's own, that code is run."""
+    """Read a bench file. No instrument is contacted.
+
+    Parameters
+    ----------
+    path
+        The TOML file. If it names a driver class of your own, that code is run.
+
+    Returns
+    -------
+    Bench
+        The checked bench.
+
+    Raises
+    ------
+    BenchError
+        If the file cannot be read, or `make_bench` refuses its tables.
+    """
     path = Path(path)
     tables = read_toml(path, what="bench file", error=BenchError)
     return make_bench(tables, name=path.name, folder=path.parent)
@@ -191,7 +224,28 @@ def load_bench(path: Path | str) -> Bench:
 def make_bench(
     tables: Mapping[str, Any] | None = None, *, name: str = "the bench", folder: Path = Path()
 ) -> Bench:
-    """As `load_bench`, from a bench file's tables as nested dictionaries. With none, all is virtual."""
+    """Make a bench from the tables that a bench file would hold. No instrument is contacted.
+
+    Parameters
+    ----------
+    tables
+        Nested dictionaries. By default the whole bench is virtual.
+    name
+        What messages call the bench.
+    folder
+        Where a driver class of your own is looked for; by default, the working directory.
+
+    Returns
+    -------
+    Bench
+        The checked bench.
+
+    Raises
+    ------
+    BenchError
+        If a key or a model is unknown, a value is out of range, real and virtual instruments are mixed, or
+        the start signal would not clearly cross the trigger level.
+    """
     file = check_tables(_File, tables or {}, source=name, error=BenchError)
     placed = {key: table.resource for key, table in file if key != "format_version" and table}
     real = [key for key, resource in placed.items() if resource not in (VIRTUAL, None)]
@@ -218,7 +272,7 @@ def make_bench(
         raise BenchError(f"{name}: [counter] {error}.") from None
     try:
         if bench.generator:
-            bench.generator._loaded = generator_class(bench.generator.model, folder=folder)
+            bench.generator._loaded = instruments.generator_class(bench.generator.model, folder=folder)
     except InstrumentError as error:
         raise BenchError(f"{name}: [generator] {error}.") from None
     if bench.generator and not _CLEAR <= bench.level_v / bench.start_high_v <= 1 - _CLEAR:

@@ -10,8 +10,11 @@ class BenchError(Exception):
     """A bench file, a request or a folder of captures that the user can put right."""
 
 
-class DeviceTrouble(Exception):
-    """The instruments work, but the device cannot be measured. The experiment fails with this cause."""
+class DutError(BenchError):
+    """The instruments work, but the DUT cannot be measured: it does not lock, for example.
+
+    If an experiment raises it, `measure` and `compare` return a failed result with the message as its cause.
+    """
 
 
 def require_range(name: str, value: float | None, least: float, most: float) -> None:
@@ -22,7 +25,7 @@ def require_range(name: str, value: float | None, least: float, most: float) -> 
 
 @contextmanager
 def undoing(undo: Callable[[], object]) -> Iterator[None]:
-    """Put a setting back however the block ends, without hiding why it ended."""
+    """Call `undo` however the block ends. If both fail, it is the block's error that is raised."""
     try:
         yield
     except BaseException:
@@ -30,12 +33,3 @@ def undoing(undo: Callable[[], object]) -> Iterator[None]:
             undo()
         raise
     undo()
-
-
-@contextmanager
-def trouble_as_error() -> Iterator[None]:
-    """For a command that has no verdict to carry a device's trouble."""
-    try:
-        yield
-    except DeviceTrouble as trouble:
-        raise BenchError(str(trouble)) from None

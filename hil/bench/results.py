@@ -1,12 +1,13 @@
 """What every experiment gives back."""
 
 import re
-from dataclasses import asdict, dataclass, fields, is_dataclass
+from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 from xml.etree import ElementTree
 
-from hil.common.units import listed
+from hil.common.reprs import short_repr
+from hil.common.units import listed, with_unit
 from hil.fixed import Design
 from hil.timing import MaskResult, Sourcing, Verdict
 
@@ -18,28 +19,65 @@ _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 @dataclass(frozen=True)
 class Check:
-    """One thing that was judged, with the figures in a sentence."""
+    """One thing that was judged.
+
+    Attributes
+    ----------
+    name
+        A few words that tell it from the other checks. It is also the name of its JUnit test case.
+    verdict
+        Pass, fail or inconclusive.
+    detail
+        A sentence with what was measured and what was allowed.
+    """
 
     name: str
     verdict: Verdict
     detail: str
 
 
+@short_repr
 @dataclass(frozen=True, eq=False, kw_only=True)
 class Result:
-    """An experiment passes only if every check and every mask does."""
+    """The outcome of an experiment. It passes only if every check and every mask does.
+
+    Each experiment has a subclass, which sets `experiment` and adds its own figures. Those need defaults,
+    which they keep when the DUT could not be measured at all.
+
+    Attributes
+    ----------
+    experiment
+        The experiment's name, as reports and run.json give it.
+    design
+        What the DUT was judged against.
+    checks
+        Each comparison with the design.
+    masks
+        The comparison with each mask that was asked for.
+    causes
+        The likely reasons why it did not pass.
+    notes
+        What else the reader should know, such as that a sweep was cut short.
+    claim
+        A sentence that says what a pass shows.
+    simulated
+        Whether the readings came from an emulator.
+    external
+        Whether the DUT was an external PLL, and so was judged against the continuous loop.
+    """
 
     experiment: ClassVar[str]
     design: Design
     checks: tuple[Check, ...]
     masks: tuple[MaskResult, ...] = ()
     causes: tuple[str, ...] = ()
-    """The likely reasons why it did not pass."""
     notes: tuple[str, ...] = ()
     claim: str = ""
-    """What a pass shows."""
     simulated: bool = False
     external: bool = False
+
+    def __init_subclass__(cls) -> None:
+        short_repr(cls)  # or `dataclass` would give each subclass a repr that lists every reading
 
     @property
     def all_checks(self) -> list[Check]:
@@ -48,6 +86,7 @@ class Result:
 
     @property
     def verdict(self) -> Verdict:
+        """Fail if any check fails, pass if all do, and inconclusive otherwise."""
         return Verdict.of_all(check.verdict for check in self.all_checks)
 
     @property
@@ -58,18 +97,21 @@ class Result:
             names = [_mask_name(mask) for mask in self.masks]
             met = f"It meets {listed(names)}." if names else ""
             return f"{self.claim} {met}".strip()
-        names = [check.name for check in checks if check.verdict is self.verdict]
+        deciding = [check for check in checks if check.verdict is self.verdict]
         what = "failed" if self.verdict is Verdict.FAIL else "could not be decided"
-        count = (
-            f"{len(names)} of {len(checks)} checks {what}: {listed(names, most=3)}."
-            if len(checks) > 1
-            else ""
-        )
-        details = [check.detail for check in checks if check.verdict is self.verdict]
-        return " ".join([count, *(self.causes or details[:1])]).strip()
+        first = listed((check.name for check in deciding), most=3)
+        count = f"{len(deciding)} of {len(checks)} checks {what}: {first}." if len(checks) > 1 else ""
+        causes = self.causes or [check.detail for check in deciding[:1]]
+        return " ".join([count, *causes]).strip()
 
     def as_data(self) -> dict[str, Any]:
-        """The result as plain dictionaries and lists."""
+        """Give the result as the `--json` option prints it.
+
+        Returns
+        -------
+        dict
+            The verdict, its reason, the checks and the experiment's own figures, without the long traces.
+        """
         data = {
             "experiment": self.experiment,
             "design": self.design.name,
@@ -82,23 +124,30 @@ class Result:
             "checks": _as_data(self.checks),
         }
         common = {field.name for field in fields(Result)}
-        own = (f.name for f in fields(self) if f.name not in common and f.metadata.get("listed", True))
-        return data | {name: _as_data(getattr(self, name)) for name in own}
+        return data | {name: _as_data(getattr(self, name)) for name in _listed(self) if name not in common}
 
     def write_junit(self, path: Path) -> Path:
-        """Write one test case for each check. An inconclusive one is an error, and so stops a pipeline."""
+        """Write a JUnit test case for each check. An inconclusive one is an error, and so stops a pipeline.
+
+        Parameters
+        ----------
+        path
+            The XML file. Its folder is made if need be, and an existing file is replaced.
+
+        Returns
+        -------
+        Path
+            The same path.
+        """
         checks = self.all_checks
         tags = {Verdict.FAIL: "failure", Verdict.INCONCLUSIVE: "error"}
 
         def add(parent: ElementTree.Element, tag: str, **values: object) -> ElementTree.Element:
-            return ElementTree.SubElement(
-                parent, tag, {k: _NOT_XML.sub("?", str(v)) for k, v in values.items()}
-            )
+            texts = {key: _NOT_XML.sub("?", str(value)) for key, value in values.items()}
+            return ElementTree.SubElement(parent, tag, texts)
 
         root = ElementTree.Element("testsuites")
-        counts = {
-            f"{tag}s": sum(check.verdict is verdict for check in checks) for verdict, tag in tags.items()
-        }
+        counts = {f"{tag}s": sum(c.verdict is verdict for c in checks) for verdict, tag in tags.items()}
         name = f"{self.experiment} of {self.design.name}{' (simulated)' if self.simulated else ''}"
         suite = add(root, "testsuite", name=name, tests=len(checks), **counts)
         properties = add(suite, "properties")
@@ -121,24 +170,46 @@ def _mask_name(result: MaskResult) -> str:
     return result.mask.name + " (partly unconfirmed)" * unsure
 
 
+def _listed(instance: Any) -> list[str]:
+    return [field.name for field in fields(instance) if field.metadata.get("listed", True)]
+
+
 def _as_data(value: Any) -> Any:
     if isinstance(value, tuple):
         return [_as_data(item) for item in value]
     if is_dataclass(value) and not isinstance(value, type):
-        hidden = {field.name for field in fields(value) if not field.metadata.get("listed", True)}
-        return {key: item for key, item in asdict(value).items() if key not in hidden}
+        return {name: _as_data(getattr(value, name)) for name in _listed(value)}
     return value
 
 
-def within(error: float, uncertainty: float, tolerance: float, *, caution: float = 1.0) -> Verdict:
-    """Pass or fail only where the whole uncertainty lies on one side of the tolerance. NaN is neither.
+def within(error: float, uncertainty: float, tolerance: float, *, fail_factor: float = 1.0) -> Verdict:
+    """Judge an error against a tolerance, allowing for the uncertainty of its measurement.
 
-    A failure must be out by `caution` times the uncertainty.
+    Parameters
+    ----------
+    error
+        What was measured less what was predicted, of either sign.
+    uncertainty, tolerance
+        In the same unit as the error.
+    fail_factor
+        By how many uncertainties the error must exceed the tolerance to fail. Raise it where there are many
+        checks, since some of them will lie outside their uncertainty by chance.
+
+    Returns
+    -------
+    Verdict
+        Pass if error and uncertainty together lie inside the tolerance, fail if the error is clearly outside,
+        and inconclusive in between or for NaN.
     """
     if abs(error) + uncertainty <= tolerance:
         return Verdict.PASS
-    return Verdict.FAIL if abs(error) - caution * uncertainty > tolerance else Verdict.INCONCLUSIVE
+    return Verdict.FAIL if abs(error) - fail_factor * uncertainty > tolerance else Verdict.INCONCLUSIVE
 
 
 def holds(name: str, condition: object, detail: str) -> Check:
     return Check(name, Verdict.PASS if condition else Verdict.FAIL, detail)
+
+
+def times_text(*values_s: float, digits: int | None = None) -> list[str]:
+    """Times for a check's detail, each with its unit, and rounded to so many significant digits if asked."""
+    return [with_unit(float(f"{value_s:.{digits}g}") if digits else value_s, "s") for value_s in values_s]

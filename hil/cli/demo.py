@@ -4,7 +4,8 @@ from pathlib import Path
 
 import click
 
-from hil.cli.output import DIRECTORY, DONE, FAILED, emit, json_option, note, progress
+from hil.cli.measure import exit_status
+from hil.cli.output import DIRECTORY, emit, json_option, note, progress
 
 _OFFSET_PPM, _TRANSIENT_S = 20.3, 5.0
 
@@ -19,6 +20,7 @@ def command(out: Path, as_json: bool) -> int:
     from hil.bench.equivalence import verify
     from hil.fixed import Stimulus, load_design, preset_text, simulate
     from hil.report.demo import write_demo_report
+    from hil.timing import Verdict
     from rtl import to_verilog
 
     path, text = out / "design.toml", preset_text("type2")
@@ -44,7 +46,7 @@ def command(out: Path, as_json: bool) -> int:
         if verification.mismatches
         else "The model did not lock." * (not simulation.locked)
     )
-    verdict = "fail" if trouble else transfer.verdict.value
+    verdict = Verdict.FAIL if trouble else transfer.verdict
     report = write_demo_report(
         out / "report.html", transfer=transfer, simulation=simulation, offset_ppm=_OFFSET_PPM,
         verification=verification, trouble=trouble,
@@ -53,4 +55,4 @@ def command(out: Path, as_json: bool) -> int:
     lines = [verification.summary, f"{verdict.upper()} (simulated): {trouble or transfer.reason}", ""]
     lines += [f"{name.capitalize() + ':':10}{file}" for name, file in files.items()]
     emit({"verdict": verdict, "simulated": True, **files}, "\n".join(lines), as_json=as_json)
-    return DONE if verdict == "pass" else FAILED
+    return exit_status(verdict)

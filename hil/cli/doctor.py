@@ -4,8 +4,8 @@ from pathlib import Path
 
 import click
 
-from hil.cli.measure import bench_option
-from hil.cli.output import DONE, FAILED, FILE, emit, json_option, table
+from hil.cli.measure import bench_option, exit_status
+from hil.cli.output import FILE, emit, json_option, table
 
 
 @click.command("doctor")
@@ -19,12 +19,13 @@ def command(design_path: Path | None, bench_path: Path | None, as_json: bool) ->
     """
     from hil.bench import BenchError, doctor, load_bench
     from hil.fixed import load_design
+    from hil.timing import Verdict
 
     result = doctor(
         load_bench(bench_path) if bench_path else None, load_design(design_path) if design_path else None
     )
-    words = {"pass": "pass", "fail": "fail", "inconclusive": "not checked"}
-    rows = [(check.name, words[check.verdict.value], check.detail) for check in result.checks]
+    words = {Verdict.PASS: "pass", Verdict.FAIL: "fail", Verdict.INCONCLUSIVE: "not checked"}
+    rows = [(check.name, words[check.verdict], check.detail) for check in result.checks]
     closing = f"{result.verdict.value.upper()}{' (simulated)' if result.simulated else ''}"
     emit(
         {"verdict": result.verdict, "simulated": result.simulated, "checks": list(map(vars, result.checks))},
@@ -33,4 +34,4 @@ def command(design_path: Path | None, bench_path: Path | None, as_json: bool) ->
     )
     if result.unreachable:
         raise BenchError(result.unreachable[0].detail)
-    return DONE if result.verdict.value == "pass" else FAILED
+    return exit_status(result.verdict)

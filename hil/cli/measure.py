@@ -24,6 +24,7 @@ from hil.cli.output import (
 
 if TYPE_CHECKING:
     from hil.bench import Result
+    from hil.timing import Verdict
 
 _Decorator = Callable[[Callable[..., Any]], Callable[..., Any]]
 
@@ -96,6 +97,8 @@ def command() -> None:
 
 
 def _experiment(name: str, text: str, *options: _Decorator) -> None:
+    """Add the command for a name in `EXPERIMENTS`. Each option sets the experiment's field of its name."""
+
     def run(**arguments: Any) -> int:
         return _measure(name, **arguments)
 
@@ -175,7 +178,7 @@ def _measure(
         unsaid = [forecast]
 
         def advance(done: int, total: int) -> None:
-            if unsaid:  # not sooner, so that an instrument that is not there gets its one line
+            if unsaid:  # it waits for the instruments' answer, so that a missing one gives only its error
                 note_over_bar(unsaid.pop())
             draw(done, total)
 
@@ -207,4 +210,10 @@ def conclude(result: "Result", report: Path | None, junit: Path | None, *, as_js
         f"{result.verdict.value.upper()}{' (simulated)' if result.simulated else ''}: {result.reason}"
     )
     emit(result.as_data() | more, "\n".join(lines), as_json=as_json)
-    return DONE if result.verdict.value == "pass" else FAILED
+    return exit_status(result.verdict)
+
+
+def exit_status(verdict: "Verdict") -> int:
+    from hil.timing import Verdict
+
+    return DONE if verdict is Verdict.PASS else FAILED

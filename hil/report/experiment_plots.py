@@ -1,16 +1,57 @@
-"""Plots of the tolerance, step, wander, holdover and switch experiments."""
+"""The plots in each experiment's report. Those of a transfer are in `transfer`, which the demo shares."""
 
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from hil.bench import HoldoverResult, StepResult, SwitchResult, ToleranceResult, WanderResult
+from hil.bench import (
+    HoldoverResult,
+    Result,
+    StepResult,
+    SwitchResult,
+    ToleranceResult,
+    TransferResult,
+    WanderResult,
+)
 from hil.common.units import prefixed, with_unit
+from hil.report.page import Page
 from hil.report.style import BLACK, BLUE, COLOURS, GREEN, GREY, frequency_axis, new_figure
-from hil.report.timing_plots import draw_limit, peak_indices
-from hil.report.transfer import draw_points
+from hil.report.timing_plots import draw_limit, peak_indices, time_error_figure
+from hil.report.transfer import add_transfer_plots, draw_points
 from hil.timing import Quantity
+
+
+def add_plots(result: Result, page: Page) -> None:
+    """Add the plots that suit a result, if it has any."""
+    match result:
+        case TransferResult():
+            add_transfer_plots(result, page)
+        case ToleranceResult() if result.points:
+            page.heading("Jitter tolerance")
+            page.figure(
+                tolerance_figure(result),
+                "Each bar runs from the largest tone that was tolerated to the smallest that was not. The "
+                "prediction is a band where a rail or the frequency monitor may act before the eye closes.",
+            )
+        case StepResult():
+            for index, response in enumerate(result.responses):
+                page.heading(f"{response.kind.capitalize()} step")
+                page.figure(
+                    step_figure(result, index),
+                    "Single readings are shown. Their running mean must stay in the band.",
+                )
+        case WanderResult() if result.record:
+            page.heading("Wander")
+            if result.points:
+                page.figure(wander_figure(result), "Against the model, with the design's own noise.")
+            page.figure(time_error_figure([result.record]), "The output against the counter's start signal.")
+        case HoldoverResult() if len(result.time_s):
+            page.heading("Holdover and recovery")
+            page.figure(holdover_figure(result), "The output against the counter's start signal.")
+        case SwitchResult() if result.events:
+            page.heading("Switching")
+            page.figure(switch_figure(result), "The output, averaged over a few readings, at each switch.")
 
 
 def _legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
@@ -77,10 +118,10 @@ def wander_figure(result: WanderResult) -> Figure:
         tau_s, *values_s = np.array(
             [(p.tau_s, p.value_s, p.uncertainty_s, p.expected_s, p.allowed_s) for p in points]
         ).reshape(-1, 5).T  # fmt: skip
-        value, doubt, expected, allowed = np.array(values_s) * 1e9
+        value, uncertainty, expected, allowed = np.array(values_s) * 1e9
         axes.plot(tau_s, expected, color=BLUE, label="model")
         axes.plot(tau_s, allowed, color=GREEN, linestyle="--", label="allowed")
-        draw_points(axes, [point.verdict for point in points], tau_s, value, doubt)
+        draw_points(axes, [point.verdict for point in points], tau_s, value, uncertainty)
         axes.set(xscale="log", yscale="log", ylabel=f"{name.upper()} (ns)")
         axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
         axes.yaxis.set_major_formatter("{x:g}")

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hil.bench import ErrorFunctionResult, TransferResult
-from hil.bench.experiments.transfer_points import TransferPoint
+from hil.bench.experiments.transfer import TransferPoint
 from hil.report.page import Page
 from hil.report.style import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILION, frequency_axis, new_figure
 from hil.report.timing_plots import draw_limit
@@ -17,6 +17,11 @@ MARKS = {
     Verdict.FAIL: ("measured, failed", "X", VERMILION),
     Verdict.INCONCLUSIVE: ("measured, inconclusive", "s", ORANGE),
 }
+
+
+def _judged_by(result: TransferResult) -> tuple[str, int]:
+    """Which loop the points were judged against, and how many of gain and phase were measured."""
+    return ("continuous", 1) if result.external else ("realised", 2)
 
 
 def _column(points: tuple[TransferPoint, ...], name: str) -> np.ndarray:
@@ -42,20 +47,20 @@ def _phase_deg(response: np.ndarray) -> np.ndarray:
 def bode_figure(result: TransferResult) -> Figure:
     """The continuous and realised functions, and the measured points with their error bars."""
     points, design, is_error = result.points, result.design, isinstance(result, ErrorFunctionResult)
-    rows = 1 if result.external else 2
+    loop, rows = _judged_by(result)
     figure, axes = new_figure(rows=rows, height_in=1.8 + 2.1 * rows, simulated=result.simulated)
     at_hz, verdicts = _column(points, "frequency_hz"), [point.verdict for point in points]
     sweep_hz = np.geomspace(at_hz[0] / 1.2, at_hz[-1] * 1.2, 400)
     curves = [("continuous", design.continuous.transfer(sweep_hz), {"color": GREY, "linestyle": "--"})]
-    if not result.external:
-        curves.append(("realised", design.realised.transfer(sweep_hz), {"color": BLUE}))
+    if rows == 2:
+        curves.append((loop, design.realised.transfer(sweep_hz), {"color": BLUE}))
     for label, transfer, style in curves:
         response = 1 - transfer if is_error else transfer
         axes[0].plot(sweep_hz, 20 * np.log10(abs(response)), label=label, **style)  # type: ignore[arg-type]
         for phase in axes[1:]:
             phase.plot(sweep_hz, _phase_deg(response), **style)  # type: ignore[arg-type]
-    gain_db, doubt_db = _column(points, "gain_db"), _column(points, "uncertainty_db")
-    draw_points(axes[0], verdicts, at_hz, gain_db, np.minimum(doubt_db, 20))
+    gain_db, uncertainty_db = _column(points, "gain_db"), _column(points, "uncertainty_db")
+    draw_points(axes[0], verdicts, at_hz, gain_db, np.minimum(uncertainty_db, 20))
     for mask in result.masks:
         if limit := mask.mask.limit(Quantity.GAIN):
             draw_limit(axes[0], limit, sweep_hz[0], sweep_hz[-1], label=mask.mask.name)
@@ -74,17 +79,20 @@ def bode_figure(result: TransferResult) -> Figure:
 def residuals_figure(result: TransferResult) -> Figure:
     """Measured less expected, inside the tolerance."""
     points = result.points
-    parts = [("gain", "db", "dB"), ("phase", "deg", "°")][: 1 if result.external else 2]
+    parts = [("gain", "db", "dB"), ("phase", "deg", "°")][: _judged_by(result)[1]]
     figure, all_axes = new_figure(rows=len(parts), height_in=1 + 1.8 * len(parts), simulated=result.simulated)
     at_hz = _column(points, "frequency_hz")
     for axes, (name, suffix, unit) in zip(all_axes, parts, strict=True):
         error = _column(points, f"{name}_{suffix}") - _column(points, f"expected_{name}_{suffix}")
-        tolerance, doubt = _column(points, f"tolerance_{suffix}"), _column(points, f"uncertainty_{suffix}")
+        tolerance, uncertainty = (
+            _column(points, f"tolerance_{suffix}"),
+            _column(points, f"uncertainty_{suffix}"),
+        )
         axes.fill_between(
             at_hz, -tolerance, tolerance, color=GREEN, alpha=0.13, linewidth=0, label="tolerance"
         )
         axes.axhline(0, color=BLUE, linewidth=1)
-        draw_points(axes, [point.verdict for point in points], at_hz, error, doubt)
+        draw_points(axes, [point.verdict for point in points], at_hz, error, uncertainty)
         reach = 1.25 * np.nanmax([*abs(error), 1.1 * tolerance.min()])
         axes.set(ylabel=f"{name.capitalize()} residual ({unit})", ylim=(-reach, reach))
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper left", ncols=4, frameon=False)
@@ -95,9 +103,13 @@ def residuals_figure(result: TransferResult) -> Figure:
 def add_transfer(page: Page, result: TransferResult) -> None:
     """Add the verdict, the Bode plot and the residuals."""
     page.verdict(result.verdict.value, result.reason)
+    add_transfer_plots(result, page)
+
+
+def add_transfer_plots(result: TransferResult, page: Page) -> None:
     if not result.points:
         return
-    loop = "continuous" if result.external else "realised"
+    loop, _ = _judged_by(result)
     page.heading("Error function" if isinstance(result, ErrorFunctionResult) else "Jitter transfer")
     page.figure(
         bode_figure(result),
@@ -106,5 +118,6 @@ def add_transfer(page: Page, result: TransferResult) -> None:
     )
     page.heading("Residuals")
     page.figure(residuals_figure(result), f"Measured less {loop}. The tolerance widens below -20 dB.")
-    if result.fit and result.fit.summary not in result.reason:
+    # If a point failed, the verdict's reason has given the fit already.
+    if result.fit and all(point.verdict is not Verdict.FAIL for point in result.points):
         page.paragraph(result.fit.summary)

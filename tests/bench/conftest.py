@@ -4,6 +4,8 @@ import pytest
 
 from hil.bench import make_bench
 from hil.fixed import make_design, preset_text
+from hil.report import write_experiment_report
+from hil.timing import Verdict
 
 
 @pytest.fixture(scope="session")
@@ -66,3 +68,22 @@ def files(tmp_path, monkeypatch):
         preset_text("type2").replace("bandwidth_hz = 10 ", "bandwidth_hz = 10.5 ")
     )
     return tmp_path
+
+
+@pytest.fixture(scope="session")
+def failed():
+    """Gives the names of a result's failed checks."""
+    return lambda result: [check.name for check in result.all_checks if check.verdict is Verdict.FAIL]
+
+
+@pytest.fixture
+def reported(tmp_path):
+    """Says whether a result's report has its verdict and a figure, and is marked as simulated."""
+
+    def check(result):
+        html = write_experiment_report(result, tmp_path / "report.html").read_text(encoding="utf-8")
+        return (
+            f'class="verdict {result.verdict.value}"' in html and "<figure>" in html and "simulated" in html
+        )
+
+    return check

@@ -1,8 +1,10 @@
 import pytest
 
-from hil.bench import BenchError, Board, Mode, emulate
-from hil.bench.access import middle_interval_s, open_counter, start_counter
-from rtl.host.registers import Control, LockState, Status
+from hil.bench import BenchError, Board, Mode, Transfer, doctor, emulate, measure
+from hil.bench.session import open_counter
+from hil.bench.timer import IntervalTimer
+from hil.timing import Verdict
+from rtl.host.registers import REGISTERS, REVISION, Control, LockState, Status
 from rtl.words import Coefficient
 
 
@@ -14,11 +16,12 @@ def running(synce):
         Board(virtual.bench.board.resource, synce) as board,
         open_counter(virtual.bench) as counter,
     ):
-        start_counter(counter, virtual.bench, 1000)
+        timer = IntervalTimer(counter, 1000)
+        timer.start(virtual.bench)
 
         def interval_after(seconds):
             counter.read(round(1000 * seconds))
-            return middle_interval_s(counter)
+            return timer.interval_s()
 
         yield board, interval_after
 
@@ -83,3 +86,19 @@ def test_what_the_design_lacks_is_refused(type2, too_wide):
             ):
                 with pytest.raises(BenchError, match=message):
                     request()
+
+
+@pytest.mark.parametrize("revision", [0, REVISION])
+def test_the_revision_is_shown_and_a_board_without_one_works_alike(type2, monkeypatch, revision):
+    """The first release's gateware has nothing at that address, and so reads 0 there."""
+    with emulate(type2) as virtual:
+        if not revision:
+            registers, address = virtual.board.registers, REGISTERS["revision"].address
+            read = registers.read
+            monkeypatch.setattr(registers, "read", lambda at: 0 if at == address else read(at))
+        with Board(virtual.bench.board.resource, type2) as board:
+            assert (board.revision(), board.identity()) == (revision, type2.config.identity)
+        checkup = doctor(virtual.bench, type2)
+        result = measure(Transfer(range_hz=(10, 10)), type2, bench=virtual.bench)
+    assert checkup.verdict is result.verdict is Verdict.PASS
+    assert f"gateware revision {revision}." in next(c.detail for c in checkup.checks if c.name == "board")

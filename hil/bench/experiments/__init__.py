@@ -1,4 +1,4 @@
-"""The experiments. Each plans from the instruments' declared limits, records takes, and judges them."""
+"""The experiments. Each plans from the instruments' declared limits, acquires readings, and judges them."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,11 +12,7 @@ from hil.bench.experiments.transfer import ErrorFunction, Transfer
 from hil.bench.experiments.wander import Wander
 
 EXPERIMENTS: Mapping[str, type[Experiment[Any]]] = {
-    "transfer": Transfer,
-    "error": ErrorFunction,
-    "tolerance": Tolerance,
-    "step": Step,
-    "wander": Wander,
-    "holdover": Holdover,
-    "switch": Switch,
+    each.result_type.experiment: each
+    for each in (Transfer, ErrorFunction, Tolerance, Step, Wander, Holdover, Switch)
 }
+"""The built-in experiments, by the name that the command line and run.json use."""

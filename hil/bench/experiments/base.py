@@ -7,91 +7,173 @@ from fractions import Fraction
 from functools import cached_property
 from typing import ClassVar, Generic, TypeVar
 
-import numpy as np
-
+from hil.bench.acquisition import Acquisition
 from hil.bench.benchfile import Bench
+from hil.bench.dut import Dut
 from hil.bench.errors import BenchError
+from hil.bench.estimation.smoothing import filtered
 from hil.bench.results import Result
-from hil.bench.rig import Rig
-from hil.bench.takes import Take
-from hil.bench.target import Target
-from hil.common.arrays import Floats
-from hil.timing import Mask, MaskResult, Quantity, Record, judge, load_mask, low_pass
+from hil.bench.session import BenchSession
+from hil.timing import Mask, MaskResult, Quantity, Record, judge, load_mask
 from hil.timing.masks.verdicts import limits_for
-from instruments import GeneratorLimits
 
 R = TypeVar("R", bound=Result)
 
 MOST_READINGS = 20_000_000
-"""In one capture, which is judged in memory."""
-
-
-def filtered(record: Record, corner_hz: float | None) -> Record:
-    return low_pass(record, corner_hz) if corner_hz and corner_hz * record.tau0_s < 0.4 else record
-
-
-def running_mean(values: Floats, count: int) -> Floats:
-    """The mean of each `count` neighbours, so `count - 1` fewer values."""
-    sums = np.cumsum(np.append(0, values - values[0]))
-    return (sums[count:] - sums[:-count]) / count + values[0]
+"""The limit for one acquisition, since it is judged in memory."""
 
 
 @dataclass(frozen=True)
-class Plan:
+class ExperimentPlan:
+    """What an experiment will do, decided before any instrument is opened.
+
+    Attributes
+    ----------
+    rate_hz
+        The rate of the readings, from `start_rate`.
+    duration_s
+        About how long `run` takes on a real bench. It serves the forecast and the progress bar.
+    run
+        Is called once, with the signals on and the loop locked. It makes acquisitions with
+        `BenchSession.acquire`, and returns those that are to be judged.
+    notes
+        Sentences for the result's notes, such as that a sweep had to be shortened.
+    """
+
     rate_hz: Fraction
     duration_s: float
-    """On a real bench, once the loop is locked."""
-    run: Callable[[Rig], list[Take]]
+    run: Callable[[BenchSession], list[Acquisition]]
     notes: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True, kw_only=True)
 class Experiment(ABC, Generic[R]):
-    """An experiment's settings. Give it to `measure`."""
+    """An experiment and its settings. Give it to `measure`.
+
+    To write one, derive a frozen, keyword-only dataclass, set `result_type`, and provide `plan` and `judge`.
+    Its fields are its settings. They are stored with the run, so they must be values that JSON can hold.
+
+    Parameters
+    ----------
+    masks
+        Names of built-in masks, or paths of mask files, to judge against as well.
+
+    Attributes
+    ----------
+    result_type
+        The subclass of `Result` that `judge` returns. Its `experiment` names the experiment.
+    mask_quantities
+        The limits in a mask that the experiment can judge. By default there are none, and a mask is refused.
+    assumes_linear_loop
+        Whether its prediction is that of a linear loop. If so, a bang-bang detector is refused.
+    """
 
     masks: Sequence[str] = ()
-    """Built-in masks' names, or paths of mask files."""
 
     result_type: ClassVar[type[Result]]
-    _quantities: ClassVar[tuple[Quantity, ...]] = ()
-    _linear: ClassVar[bool] = False
-    """Whether its prediction is that of a linear loop."""
+    mask_quantities: ClassVar[tuple[Quantity, ...]] = ()
+    assumes_linear_loop: ClassVar[bool] = False
 
     @property
     def name(self) -> str:
+        """The name that reports and run.json give the experiment."""
         return self.result_type.experiment
 
     @abstractmethod
-    def _plan(self, target: Target, bench: Bench) -> Plan:
-        """Decide what to measure, or refuse with the reason. No instrument is open yet."""
+    def plan(self, dut: Dut, bench: Bench) -> ExperimentPlan:
+        """Decide what to measure. No instrument is open yet.
+
+        Parameters
+        ----------
+        dut
+            What the design predicts, and how hard the device may be driven.
+        bench
+            Which instruments there are, and their declared limits.
+
+        Returns
+        -------
+        ExperimentPlan
+            The rate of the readings, the time needed, and the procedure.
+
+        Raises
+        ------
+        BenchError
+            If this bench or this design cannot take the experiment.
+        """
 
     @abstractmethod
-    def _judge(self, target: Target, takes: list[Take]) -> R:
-        """Judge from the takes alone, so that it can be done again offline."""
+    def judge(self, dut: Dut, acquisitions: list[Acquisition]) -> R:
+        """Give the verdict from the arguments and the settings alone, so that `compare` can repeat it.
+
+        Parameters
+        ----------
+        dut
+            What the design predicts.
+        acquisitions
+            What the plan's `run` returned, fresh or loaded from a folder.
+
+        Returns
+        -------
+        Result
+            Of the type `result_type`. Its `simulated` and `external`, and the run's notes, are filled in
+            afterwards.
+
+        Raises
+        ------
+        DutError
+            If the readings show a device that cannot be judged. That becomes a failed result.
+        """
 
     @cached_property
-    def _masks(self) -> list[Mask]:
-        if self.masks and not self._quantities:
+    def loaded_masks(self) -> list[Mask]:
+        """The masks that `masks` names, each checked to limit one of the `mask_quantities`."""
+        if self.masks and not self.mask_quantities:
             raise BenchError(f"No mask applies to the {self.name} experiment. Leave it out.")
         names = [self.masks] if isinstance(self.masks, str) else self.masks
         masks = [load_mask(name, purpose=self.name) for name in dict.fromkeys(map(str, names))]
         for mask in masks:
-            limits_for(mask, self._quantities, f"the {self.name} experiment")
+            limits_for(mask, self.mask_quantities, f"the {self.name} experiment")
         return masks
 
-    def _against_masks(self, record: Record, *, filter_hz: float | None = None) -> tuple[MaskResult, ...]:
-        """Judge a record through each mask's own filter, or else this one, where its rate allows."""
+    def judge_masks(self, record: Record, *, filter_hz: float | None = None) -> tuple[MaskResult, ...]:
+        """Judge a record against the `mask_quantities` of each mask.
+
+        Parameters
+        ----------
+        record
+            The time error, from `Acquisition.record`.
+        filter_hz
+            The corner of a low-pass filter, for masks that name none. A record that is too slow is not
+            filtered.
+
+        Returns
+        -------
+        tuple
+            A result for each mask, for `Result.masks`.
+        """
         results = []
-        for mask in self._masks:
-            limits = tuple(limit for limit in mask.limits if limit.quantity in self._quantities)
+        for mask in self.loaded_masks:
+            limits = tuple(limit for limit in mask.limits if limit.quantity in self.mask_quantities)
             results.append(judge(filtered(record, mask.filter_hz or filter_hz), replace(mask, limits=limits)))
         return tuple(results)
 
     def _longest_corner_s(self, *quantities: Quantity) -> float:
-        limits = (mask.limit(quantity) for mask in self._masks for quantity in quantities)
+        limits = (mask.limit(quantity) for mask in self.loaded_masks for quantity in quantities)
         return max((corner for limit in limits if limit for corner in limit.corners), default=0.0)
 
-    def _generator(self, bench: Bench) -> GeneratorLimits:
+    def require_generator(self, bench: Bench) -> None:
+        """Refuse a bench that cannot move the reference. Call it from `plan`.
+
+        Parameters
+        ----------
+        bench
+            As given to `plan`.
+
+        Raises
+        ------
+        BenchError
+            If the bench file has no `[generator]`, or no `[board]` to say what the generator drives.
+        """
         if not bench.generator:
             raise BenchError(
                 f"The {self.name} experiment needs a generator. Add [generator] to {bench.name}."
@@ -100,17 +182,30 @@ class Experiment(ABC, Generic[R]):
             raise BenchError(
                 f'{bench.name} has no [board]. Add it, with the serial port or with model = "external".'
             )
-        return bench.generator.limits
 
-    def _require_linear(self, target: Target) -> None:
-        if self._linear and target.design.settings.loop.detector == "bang-bang":
+    def _require_linear(self, dut: Dut) -> None:
+        if self.assumes_linear_loop and dut.design.settings.loop.detector == "bang-bang":
             raise BenchError(
-                f"A bang-bang detector's gain depends on the jitter, so {target.design.name} has no one "
+                f"A bang-bang detector's gain depends on the jitter, so {dut.design.name} has no one "
                 f"response for the {self.name} experiment to judge. Use wander, or another detector."
             )
 
-    def _require_registers(self, target: Target, why: str) -> None:
-        if target.external:
+    def require_board(self, dut: Dut, why: str) -> None:
+        """Refuse an external PLL. Call it from `plan`.
+
+        Parameters
+        ----------
+        dut
+            As given to `plan`.
+        why
+            The end of the message, such as "whose bypass gives the input's phase".
+
+        Raises
+        ------
+        BenchError
+            If the DUT is not a pllbench core.
+        """
+        if dut.external:
             raise BenchError(
                 f"The {self.name} experiment needs a pllbench board, {why}. "
                 "An external PLL can take transfer, step, wander and holdover."

@@ -16,16 +16,18 @@ _EDGES_PER_RUN = 32_768
 _PATIENCE = 3  # periods with no edge, after which the output counts as silent
 
 
-class Stretch(Protocol):
+class CoreRun(Protocol):
+    """What one run of the core leaves: enough to find the output's edges within it."""
+
     def output_edges_ps(self, after_ps: ArrayLike) -> Integers: ...
 
 
-class Core(Protocol):
+class SimulatedCore(Protocol):
     """The model, or the compiled gateware."""
 
     now_ps: int
 
-    def run(self, references_ps: Sequence[ArrayLike], until_ps: int) -> Stretch: ...
+    def run(self, references_ps: Sequence[ArrayLike], until_ps: int) -> CoreRun: ...
 
     def read(self, address: int) -> int: ...
 
@@ -39,14 +41,14 @@ class Wiring:
     """
 
     def __init__(
-        self, clock: Clock, generator: GeneratorEmulator, core: Core, hardware: Hardware,
+        self, clock: Clock, generator: GeneratorEmulator, core: SimulatedCore, hardware: Hardware,
         wander: Callable[[int], Floats] | None,
     ) -> None:  # fmt: skip
         self._clock, self._generator, self._core, self._wander = clock, generator, core, wander
         self._inputs = hardware.config.inputs.count
         self._reference_ps = int(PS_PER_S / hardware.reference_hz)
         self._short_ps, self._long_ps = sorted((self._reference_ps, int(PS_PER_S / hardware.output_hz)))
-        self._recent: deque[tuple[Stretch, int]] = deque(maxlen=64)
+        self._recent: deque[tuple[CoreRun, int]] = deque(maxlen=64)
         self._drawn_ps = self._early_ps = self._lag_ps = 0
         self.unplugged: set[str] = set()
         """The cables that are pulled out: any of "reference", "start" and "stop"."""
@@ -60,17 +62,18 @@ class Wiring:
             return stops_ps
         done, last_ps = 0, int(times_ps[-1])
 
-        def search(stretch: Stretch, until_ps: int) -> int:
+        def search(run: CoreRun, until_ps: int) -> int:
             asked_ps = times_ps[done : np.searchsorted(times_ps, until_ps)]
-            edges_ps = stretch.output_edges_ps(asked_ps) if len(asked_ps) else asked_ps
+            edges_ps = run.output_edges_ps(asked_ps) if len(asked_ps) else asked_ps
             found = int(np.count_nonzero(edges_ps >= 0))
             stops_ps[done : done + found] = edges_ps[:found]
             return done + found
 
-        for stretch, until_ps in self._recent:
+        for run, until_ps in self._recent:
             if until_ps > times_ps[0]:
-                done = search(stretch, until_ps)
-        # A command that comes next cannot change what the core has already done, so run barely past the edge.
+                done = search(run, until_ps)
+        # The host's next command must still be able to affect the edges after this one. So the core is run
+        # only just past the expected edge, and then on in growing steps until it is found.
         step_ps = self._short_ps // 64 + 1
         goal_ps = last_ps + self._lag_ps + step_ps
         slowest_hz = min(map(self._generator.frequency_hz, (1, 2)))
@@ -83,7 +86,7 @@ class Wiring:
         if done == len(times_ps):
             self._lag_ps = min(int(stops_ps[-1]) - last_ps, self._long_ps)
             in_step = int(stops_ps[0] - times_ps[0]) < _PATIENCE * self._long_ps
-            if in_step and self._clock.pace is Pace.ON_DEMAND:  # the host hears of a reading that much later
+            if in_step and self._clock.pace is Pace.ON_DEMAND:  # no reading is known before its stop edge
                 self._clock.now_ps = max(self._clock.now_ps, self._core.now_ps)
         return stops_ps
 
@@ -99,7 +102,7 @@ class Wiring:
         while self._core.now_ps < self._clock.now_ps:
             self._run_towards(self._clock.now_ps)
 
-    def _run_towards(self, goal_ps: int) -> tuple[Stretch, int]:
+    def _run_towards(self, goal_ps: int) -> tuple[CoreRun, int]:
         now_ps = self._core.now_ps
         until_ps = min(goal_ps, now_ps + _EDGES_PER_RUN * self._reference_ps)
         references_ps = [self._first_reference(now_ps, until_ps)]

@@ -1,42 +1,61 @@
-"""The virtual bench: emulated instruments on loopback, with the model or the gateware as the board."""
+"""Starts the emulators that stand in for a bench's instruments, and the simulated board behind them."""
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
-from typing import Self
+from typing import Self, TypeVar
 
 import numpy as np
 
-from hil.bench.benchfile import Bench, GeneratorTable, make_bench
-from hil.bench.errors import BenchError, require_range, trouble_as_error
+from hil.bench.benchfile import Bench, make_bench
+from hil.bench.dut import dut_on
+from hil.bench.errors import BenchError, require_range
 from hil.bench.rates import usual_rate
-from hil.bench.rig import open_rig
-from hil.bench.target import Target
-from hil.bench.wiring import Core, Wiring
+from hil.bench.session import open_session
+from hil.bench.startup import start_up
+from hil.bench.virtual.wiring import SimulatedCore, Wiring
 from hil.common.units import PS_PER_S
 from hil.fixed import Design, Model, Source, make_design, preset_text
-from instruments.emulators import (
-    COUNTER_EMULATORS,
-    GENERATOR_EMULATORS,
-    BoardEmulator,
-    Clock,
-    Emulator,
-    Pace,
-    Transport,
-    serve,
-)
+from instruments import Counter, Generator, emulators
+from instruments.emulators import BoardEmulator, Clock, Emulator, Pace, Transport, serve
+
+E = TypeVar("E")
 
 _USUAL_OFFSET_PPM = (2.0, 5.0)
-_EDGES_PER_POLL = 500_000  # of the reference: the model takes a small part of a driver's timeout over them
+_EDGES_PER_POLL = 500_000  # the model computes this many reference edges well within a driver's timeout
 
 
 class VirtualBench:
-    """Serves the instruments of a virtual `bench`, wired to a board that runs `design`.
+    """Emulated instruments on loopback, wired to a simulated board. Use it in a `with` block.
 
-    Use it in a `with` block, and reach it through `self.bench`, which has the addresses. The emulators
-    `counter`, `generator` and `board` take injected faults, and `unplugged` pulls cables.
+    Parameters
+    ----------
+    design
+        What the board runs. Its `[noise]` tables describe the oscillator and the reference.
+    bench
+        A virtual bench that names the models to emulate; by default, a 53230A and a 33500B.
+    seed
+        Fixes the noise, the oscillator's offset and the generator's jumps in phase.
+    pace
+        How the bench's time passes; by default, only as readings are asked for.
+
+    Attributes
+    ----------
+    bench
+        The same bench with the emulators' addresses, to give to `measure` or to your own script.
+    counter, generator, board
+        The emulators, into which faults can be injected.
+    clock
+        The time that they share.
+
+    Raises
+    ------
+    BenchError
+        If the bench is real, a model has no emulator, or the gateware is asked to run a steered design.
+    DesignError
+        If the design cannot be built as a core.
     """
 
     def __init__(
@@ -49,14 +68,15 @@ class VirtualBench:
         seeds = np.random.SeedSequence(seed).generate_state(5).tolist()
         hardware = design.hardware
         wander = Source.of(design, "reference").wander(tau0_s=float(1 / hardware.reference_hz), seed=seeds[1])
-        core = _core(
-            design, _offset_ppm(design, seeds[2]), seeds[3], gateware=bench.board.model == "gateware"
-        )
+        gateware = bench.board.model == "gateware"
+        core = _core(design, _offset_ppm(design, seeds[2]), seeds[3], gateware=gateware)
         self.clock = Clock(pace)
         self.clock.stride_ps = int(_EDGES_PER_POLL * PS_PER_S / hardware.reference_hz)
-        self.generator = GENERATOR_EMULATORS[_emulated_generator(bench.generator)](self.clock, seed=seeds[0])
+        generator = _emulator(emulators.GENERATOR_EMULATORS, bench.generator.model, bench.generator.driver)
+        counter = _emulator(emulators.COUNTER_EMULATORS, bench.counter.model, bench.counter_class)
+        self.generator = generator(self.clock, seed=seeds[0])
         self._wiring = Wiring(self.clock, self.generator, core, hardware, wander)
-        self.counter = COUNTER_EMULATORS[_emulated_model(bench)](self.clock, self._wiring, seed=seeds[4])
+        self.counter = counter(self.clock, self._wiring, seed=seeds[4])
         self.board = BoardEmulator(self.clock, self._wiring)
         with ExitStack() as servers:
 
@@ -76,12 +96,13 @@ class VirtualBench:
         return self._wiring.unplugged
 
     def keep_up(self) -> None:
-        """Bring the board up to the host's time, so that an idle hour is not all computed for one reply."""
+        """Run the board up to the host's time. Call it often, or the next reply must wait for all of that."""
         with self.clock.lock:
             self.clock.sync()
             self._wiring.catch_up()
 
     def close(self) -> None:
+        """Stop serving. The addresses are dead afterwards."""
         self._servers.close()
 
     def __enter__(self) -> Self:
@@ -107,13 +128,34 @@ def emulate(
 ) -> Iterator[VirtualBench]:
     """Serve the virtual bench for other programs, with its signals on and its loop locked.
 
-    Readings that are asked for come at once, unless `real_time` makes them wait for the host's clock.
+    Parameters
+    ----------
+    design
+        What the board runs.
+    bench
+        A virtual bench that names the models to emulate; by default, a 53230A and a 33500B.
+    seed
+        Fixes the noise.
+    real_time
+        Whether readings wait for the host's clock. Otherwise they come as soon as they are asked for.
+
+    Yields
+    ------
+    VirtualBench
+        The running bench. Its `bench` has the addresses and the start signal's rate.
+
+    Raises
+    ------
+    BenchError
+        If the bench cannot be emulated, its counter cannot follow the design, or the loop does not lock.
+    DesignError
+        If the design cannot be built as a core.
     """
     with VirtualBench(design, bench=bench, seed=seed) as virtual:
-        target = Target.on(virtual.bench, design)
-        with trouble_as_error(), open_rig(virtual.bench, target) as rig:
-            rig.begin(usual_rate(target, virtual.bench))
-        counter = virtual.bench.counter.model_copy(update={"rate_hz": float(rig.rate_hz)})
+        dut = dut_on(virtual.bench, design)
+        with open_session(virtual.bench, dut) as session:
+            start_up(session, usual_rate(dut, virtual.bench))
+        counter = virtual.bench.counter.model_copy(update={"rate_hz": float(session.timer.rate_hz)})
         virtual.bench = replace(virtual.bench, counter=counter)
         with virtual.clock.lock:
             virtual.clock.sync()
@@ -129,23 +171,16 @@ def stand_in(bench: Bench) -> Design:
     return design.changed(clock={"reference_hz": 10, "output_hz": 10}, loop={"bandwidth_hz": 0.1})
 
 
-def _emulated_model(bench: Bench) -> str:
-    if bench.counter.model in COUNTER_EMULATORS:
-        return bench.counter.model
-    for model in COUNTER_EMULATORS:
-        spellings = (model, model.replace("cnt", "cnt-"))
-        if any(re.fullmatch(bench.counter_class.models, name, re.IGNORECASE) for name in spellings):
-            return model
-    raise BenchError(f"There is no emulator for the counter {bench.counter.model}. Give its real address.")
-
-
-def _emulated_generator(table: GeneratorTable) -> str:
-    if table.model in GENERATOR_EMULATORS:
-        return table.model
-    for model, emulator in GENERATOR_EMULATORS.items():
-        if re.fullmatch(table.driver.models, emulator.model, re.IGNORECASE):
-            return model
-    raise BenchError(f"There is no emulator for the generator {table.model}. Give its real address.")
+def _emulator(known: Mapping[str, E], model: str, driver: type[Counter | Generator]) -> E:
+    """The emulator of this model, or else the first that a driver of the user's own would accept."""
+    if model in known:
+        return known[model]
+    for key, emulator in known.items():
+        names = (key, key.replace("cnt", "cnt-"), getattr(emulator, "model", key))
+        if any(re.fullmatch(driver.models, name, re.IGNORECASE) for name in names):
+            return emulator
+    kind = "counter" if issubclass(driver, Counter) else "generator"
+    raise BenchError(f"There is no emulator for the {kind} {model}. Give its real address.")
 
 
 def _offset_ppm(design: Design, seed: int) -> float:
@@ -161,7 +196,7 @@ def _offset_ppm(design: Design, seed: int) -> float:
     return float(scale * random.uniform(*_USUAL_OFFSET_PPM) * random.choice([-1, 1]))
 
 
-def _core(design: Design, offset_ppm: float, seed: int, *, gateware: bool) -> Core:
+def _core(design: Design, offset_ppm: float, seed: int, *, gateware: bool) -> SimulatedCore:
     if not gateware:
         # Compiling the model takes longer than a driver waits for a reply, so it is done before serving.
         Model(design.hardware).run([], 1).output_edges_ps([0])

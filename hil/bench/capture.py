@@ -6,21 +6,37 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
-from hil.bench.access import open_counter, rate_as_found, start_counter
 from hil.bench.benchfile import Bench, make_bench
-from hil.bench.errors import BenchError, require_range, trouble_as_error
+from hil.bench.dut import dut_on
+from hil.bench.errors import BenchError, require_range
 from hil.bench.rates import usual_rate
-from hil.bench.recorder import blocks
-from hil.bench.rig import open_rig
-from hil.bench.target import Target
-from hil.bench.virtual import reachable, stand_in
+from hil.bench.session import open_counter, open_session, rate_as_found
+from hil.bench.startup import start_up
+from hil.bench.timer import IntervalTimer
+from hil.bench.virtual.bench import reachable, stand_in
 from hil.fixed import Design
 from hil.timing import CaptureWriter
-from instruments import Counter, InstrumentError
+from instruments import InstrumentError
 
 
 @dataclass(frozen=True, kw_only=True)
 class Capture:
+    """What `capture` wrote.
+
+    Attributes
+    ----------
+    path
+        The file, for `hil.timing.read_capture`.
+    samples
+        How many readings it holds, the missed ones included.
+    missing
+        How many of them were missed, and are NaN.
+    tau0_s
+        The time from one reading to the next.
+    simulated
+        Whether the counter was an emulator.
+    """
+
     path: Path
     samples: int
     missing: int
@@ -41,11 +57,47 @@ def capture(
     progress: Callable[[int, int], None] | None = None,
     tell: Callable[[str], None] = lambda remark: None,
 ) -> Capture:
-    """Write `count` start-to-stop intervals to a file, which stays readable however the run ends.
+    """Stream the counter's start-to-stop intervals to a file, which stays readable however the run ends.
 
-    With a `design`, the generator is set up for it and the capture begins at lock. Without one, only the
-    counter is touched: `rate_hz` is then the start signal's rate, and `stop_hz` the stop signal's.
-    `tell` hears what was assumed or rounded, once the counter runs and before the first reading.
+    Parameters
+    ----------
+    out
+        The file to write.
+    count
+        How many readings to acquisition, the missed ones included.
+    bench
+        The instruments; by default, all virtual.
+    design
+        If it is given, the generator is set up for it and the capture begins at lock. Otherwise only the
+        counter is touched.
+    rate_hz
+        The rate of the start signal. With a design it is rounded to suit the clocks, and is at most 1000 by
+        default. Without one, the default is the generator's channel 2, else `[counter] rate_hz`, else 1.
+    stop_hz
+        The rate of the stop signal, at whose period the readings wrap around. By default it is the design's
+        output frequency, or else the start rate.
+    overwrite
+        Whether to replace an existing file.
+    seed
+        Fixes the virtual bench's noise.
+    progress
+        Is called with the number of readings taken, and `count`.
+    tell
+        Is called with a sentence on each thing that was assumed or rounded, before the first reading.
+
+    Returns
+    -------
+    Capture
+        The file, and how many readings it holds.
+
+    Raises
+    ------
+    BenchError
+        If a setting is out of range, the file exists, the cables are swapped, or the DUT does not lock.
+    InstrumentError
+        If an instrument cannot be reached, or fails for good. The readings so far are kept.
+    TimingError
+        If the file cannot be written.
     """
     bench, out = bench or make_bench(), Path(out)
     require_range("The count", count, 1, 1e15)
@@ -57,7 +109,8 @@ def capture(
     if bench.virtual and not design:
         design = stand_in(bench)
         notes.append(f"The virtual board runs {design.name}; --design names another.")
-    with _running(bench, design, rate_hz, seed, notes) as (counter, settings, output_hz):
+    with _running(bench, design, rate_hz, seed, notes) as (timer, settings, output_hz):
+        counter = timer.counter
         tau0_s = 1 / counter.setup.rate_hz
         for remark in notes:
             tell(remark)
@@ -71,57 +124,50 @@ def capture(
             wrap_s=min(1 / (stop_hz or output_hz or counter.setup.rate_hz), tau0_s),
         ) as writer:
             try:
-                _stream(counter, writer, count, progress)
+                _stream(timer, writer, count, progress)
             except InstrumentError as error:
                 raise type(error)(
                     f"{error}. The {writer.samples:,} readings before that are in {out}."
                 ) from error
     return Capture(
-        path=out,
-        samples=writer.samples,
-        missing=writer.missing,
-        tau0_s=tau0_s,
-        simulated=counter.simulated,
+        path=out, samples=writer.samples, missing=writer.missing, tau0_s=tau0_s, simulated=counter.simulated
     )
 
 
 @contextmanager
 def _running(
     bench: Bench, design: Design | None, rate_hz: float | None, seed: int, notes: list[str]
-) -> Iterator[tuple[Counter, dict[str, str], float | None]]:
+) -> Iterator[tuple[IntervalTimer, dict[str, str], float | None]]:
     """A started counter, the settings for the header, and the stop signal's rate if it is known."""
     if not design:
         if not (rate_hz := rate_hz or rate_as_found(bench)):
             rate_hz = 1.0
             notes.append("Assumed: start edges come once a second; --rate or [counter] rate_hz sets it.")
         with open_counter(bench) as counter:
-            start_counter(counter, bench, rate_hz)
-            yield counter, {"counter": counter.identity}, None
+            (timer := IntervalTimer(counter, Fraction(rate_hz))).start(bench)
+            yield timer, {"counter": counter.identity}, None
         return
     if rate_hz and not bench.generator:
         bench = replace(bench, counter=bench.counter.model_copy(update={"rate_hz": rate_hz}))
-    target = Target.on(bench, design)
-    made_hz = usual_rate(target, bench, rate_hz)
+    dut = dut_on(bench, design)
+    made_hz = usual_rate(dut, bench, rate_hz)
     if rate_hz and abs(made_hz / Fraction(rate_hz) - 1) > 1e-9:
         notes.append(
             f"The rate is {float(made_hz):.7g} Hz, the nearest that suits the clocks and the counter."
         )
-    with (
-        trouble_as_error(),
-        reachable(bench, design, seed=seed) as addresses,
-        open_rig(addresses, target) as rig,
-    ):
-        rig.begin(made_hz)
-        settings = rig.settings
-        rig.interval_s()  # so that nothing from the bypass is left
-        yield rig.counter, settings, float(target.output_hz)
+    with reachable(bench, design, seed=seed) as addresses, open_session(addresses, dut) as session:
+        start_up(session, made_hz)
+        settings = session.settings
+        session.timer.interval_s()  # this discards the readings that were taken in bypass
+        yield session.timer, settings, float(dut.output_hz)
 
 
 def _stream(
-    counter: Counter, writer: CaptureWriter, count: int, progress: Callable[[int, int], None] | None
+    timer: IntervalTimer, writer: CaptureWriter, count: int, progress: Callable[[int, int], None] | None
 ) -> None:
+    counter = timer.counter
     first = told = counter.position
-    for block in blocks(counter, count):
+    for block in timer.blocks(count):
         writer.append(block)
         for gap in counter.gaps:
             if told <= gap.slot < counter.position:

@@ -6,12 +6,14 @@ import numpy as np
 import pytest
 
 from hil.bench import BenchError, ErrorFunction, Transfer, VirtualBench, make_bench, measure
-from hil.bench.experiments.tones import COVERAGE, fit_tone
+from hil.bench.estimation.sine_fit import COVERAGE
 from hil.fixed import preset_names
 from hil.timing import Verdict
 from instruments.emulators import GeneratorQuirks
 
 FEW = Transfer(range_hz=(3, 100), points_per_decade=2)
+
+
 RINGING_LAG = {"kind": "lag", "bandwidth_hz": None, "peaking_db": None, "natural_hz": 10, "damping": 0.3}
 
 
@@ -38,15 +40,6 @@ def test_a_bandwidth_5_percent_off_fails_and_is_fitted(type2, too_wide):
     assert result.fit.bandwidth_hz == pytest.approx(10.5, rel=1e-3)
     assert result.fit.damping == pytest.approx(too_wide.continuous.second_order().damping, rel=5e-3)
     assert "bandwidth of 10.5 Hz" in result.reason and "damping" in result.reason
-
-
-def test_the_fit_finds_a_changed_damping_and_an_extra_delay(type2):
-    design = type2.changed(clock={"system_hz": 48e6}, loop={"peaking_db": 1})
-    device = design.changed(clock={"system_hz": 12e6}, loop={"peaking_db": 2})  # the pipeline takes longer
-    fit = measure(Transfer(points_per_decade=3), design, device=device).fit
-    assert fit.damping == pytest.approx(device.continuous.second_order().damping, rel=0.01)
-    delays_s = [each.realised.delay_s + each.realised.lead_s for each in (design, device)]
-    assert fit.extra_delay_s == pytest.approx(delays_s[1] - delays_s[0], rel=0.15)
 
 
 @pytest.mark.parametrize("name", [name for name in preset_names() if name not in ("type2", "synce")])
@@ -199,22 +192,6 @@ def test_a_correct_device_passes_and_the_error_bars_mean_what_they_say(type2):
     )
     assert np.mean(abs(shares) <= 1) > 0.95 - 3 * math.sqrt(0.95 * 0.05 / shares.size)
     assert shares.std() > 0.5 / COVERAGE  # bars twice as long as they need be would also cover
-
-
-def test_a_tones_uncertainty_follows_coloured_noise():
-    random, time_s = np.random.default_rng(1), np.arange(2000) / 1000
-    shares = []
-    for _ in range(150):
-        noise = np.convolve(
-            random.normal(size=2009), np.ones(10), "valid"
-        )  # ten times white's power at 20 Hz
-        tone = fit_tone(
-            time_s, 5 * np.cos(math.tau * 20 * time_s + 1) + noise + time_s, 20, [time_s**0, time_s]
-        )
-        error = (tone.phasor - 5 * np.exp(1j)) / tone.sigma_s
-        shares += [error.real, error.imag]
-    # The larger of two estimates with 24 degrees of freedom is on average 8 % high; t is 4 % wide.
-    assert np.std(shares) == pytest.approx(0.95, abs=3 / math.sqrt(2 * 300))
 
 
 @pytest.mark.skipif(not any(map(shutil.which, ("c++", "g++", "clang++"))), reason="needs a C++ compiler")

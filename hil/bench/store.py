@@ -1,0 +1,120 @@
+"""A run's folder: what was asked for in run.json, and the raw captures beside it."""
+
+import json
+import re
+from collections.abc import Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any
+
+from hil.bench.acquisition import Acquisition, assemble
+from hil.bench.dut import Dut
+from hil.bench.errors import BenchError
+from hil.bench.timer import IntervalTimer
+from hil.timing import CaptureWriter, read_capture
+
+RUN_FORMAT_VERSION = 1
+COMPLETE = json.dumps({"complete": True})
+"""The comment that ends a capture which was written in full."""
+_LARGEST_BYTES = 1 << 20
+_NAME = re.compile(r"[\w-]+")
+
+
+class RunFolder:
+    """Writes a run as it goes, and reads it back to resume it or to judge it again."""
+
+    def __init__(self, path: Path) -> None:
+        self.path = Path(path)
+        self._manifest = self.path / "run.json"
+
+    def _capture(self, name: str) -> Path:
+        if not _NAME.fullmatch(name):
+            raise BenchError(f"{name!r} cannot name a capture. Use only letters, digits, - and _.")
+        return self.path / "captures" / f"{name}.txt"
+
+    def holds(self, name: str) -> bool:
+        """Whether an acquisition's capture is there, and was written to its end."""
+        if not (path := self._capture(name)).is_file():
+            return False
+        with path.open("rb") as file:
+            file.seek(max(path.stat().st_size - 100, 0))
+            return COMPLETE.encode() in file.read()
+
+    def writer(self, name: str, settings: dict[str, str], dut: Dut, timer: IntervalTimer) -> CaptureWriter:
+        """Begin a capture. An earlier try at it is kept under another name."""
+        if (path := self._capture(name)).exists():
+            path.replace(path.with_suffix(".abandoned.txt"))
+        return CaptureWriter(
+            path,
+            tau0_s=float(1 / timer.rate_hz),
+            settings=settings,
+            simulated=timer.counter.simulated,
+            intervals=True,
+            wrap_s=float(1 / dut.output_hz),
+        )
+
+    def load(self, name: str) -> Acquisition:
+        record = read_capture(path := self._capture(name), wrap_s=0)
+        with suppress(ValueError, KeyError, TypeError, IndexError, AttributeError, ZeroDivisionError):
+            marks = [json.loads(text) for _, text in record.marks if text.startswith("{")]
+            loaded = assemble(name, [-record.time_error_s], record.settings, marks, record.simulated)
+            if loaded.segments[-1].stop == record.samples and min(loaded.rate_hz, loaded.output_hz) > 0:
+                return loaded
+        raise BenchError(f"{path} has been changed since it was written. Remove it, and measure again.")
+
+    def read(self) -> dict[str, Any]:
+        """Read run.json. Its key "takes" names the acquisitions once the run has finished."""
+        if not self._manifest.is_file():
+            raise BenchError(
+                f"{self.path} holds no run.json. Give a folder that `pllbench measure --out` wrote."
+            )
+        with suppress(ValueError, KeyError, TypeError, RecursionError):
+            with self._manifest.open("rb") as file:
+                run = json.loads(file.read(_LARGEST_BYTES))
+            if run["format_version"] > RUN_FORMAT_VERSION:
+                raise BenchError(f"{self._manifest} is from a later release. Upgrade pllbench to read it.")
+            if isinstance(run["request"], dict) and all(map(_NAME.fullmatch, run["takes"])):
+                return run
+        raise self.damaged()
+
+    def damaged(self) -> BenchError:
+        return BenchError(f"{self._manifest} is damaged. Measure again, with --overwrite.")
+
+    def finished(self, run: Mapping[str, Any]) -> bool:
+        return bool(run["takes"]) and all(map(self.holds, run["takes"]))
+
+    def claim(self, request: Mapping[str, Any], *, overwrite: bool, repeatable: bool) -> None:
+        """Begin a run, or resume an unfinished one that was made for the same request.
+
+        A finished run is resumed only if it is `repeatable`, as a seeded simulation is. On real instruments,
+        old readings must not pass for new ones.
+        """
+        kept = sorted(self.path.glob("captures/*.txt"))
+        if kept and not self._manifest.exists():
+            raise BenchError(f"{kept[0].parent} holds other files. Choose another folder.")
+        if overwrite:
+            for path in kept:
+                path.unlink()
+        elif kept:
+            run = self.read()
+            asked = json.loads(json.dumps(request))
+            if changed := [key for key in asked if run["request"].get(key) != asked[key]]:
+                raise BenchError(
+                    f"{self.path} holds a run that differs in its {changed[0].replace('_', ' ')}. "
+                    "Choose another folder, or use --overwrite."
+                )
+            if self.finished(run) and not repeatable:
+                raise BenchError(
+                    f"{self.path} holds a finished run. Judge it again with `pllbench compare`, choose "
+                    "another folder, or use --overwrite."
+                )
+        if self._manifest.exists():  # the last verdict must not stand beside new readings
+            (self.path / "report.html").unlink(missing_ok=True)
+        self.write(request, names=[], notes=[])
+
+    def write(self, request: Mapping[str, Any], *, names: list[str], notes: list[str]) -> None:
+        run = {"format_version": RUN_FORMAT_VERSION, "request": request, "takes": names, "notes": notes}
+        self.path.mkdir(parents=True, exist_ok=True)
+        draft = self._manifest.with_suffix(".part")
+        draft.write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")
+        draft.replace(self._manifest)
