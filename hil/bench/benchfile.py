@@ -26,7 +26,7 @@ _Resource = Annotated[str, Field(min_length=1, max_length=500)]
 _Timeout = Annotated[float, Field(ge=0.01, le=600)]
 
 
-class _Instrument(Table):
+class _InstrumentTable(Table):
     @field_validator("model", "resource", mode="before", check_fields=False)
     @classmethod
     def _as_people_type_it(cls, value: Any) -> Any:
@@ -36,7 +36,7 @@ class _Instrument(Table):
         return text if ":" in text else text.lower()  # only addresses and class names have a colon
 
 
-class CounterTable(_Instrument):
+class CounterTable(_InstrumentTable):
     model: str
     resource: _Resource
     level_v: Annotated[float, Field(ge=-5, le=5)] | None = None
@@ -54,7 +54,7 @@ class CounterTable(_Instrument):
         return value
 
 
-class GeneratorTable(_Instrument):
+class GeneratorTable(_InstrumentTable):
     model: str
     resource: _Resource
     high_v: Annotated[float, Field(ge=0.1, le=5)] = _USUAL_HIGH_V
@@ -76,7 +76,7 @@ class GeneratorTable(_Instrument):
         return self.driver.limits
 
 
-class BoardTable(_Instrument):
+class BoardTable(_InstrumentTable):
     model: Literal["pllbench", "icebreaker", "ulx3s", "gateware", "external"] = "pllbench"
     resource: _Resource | None = None
     timeout_s: _Timeout = 1.0

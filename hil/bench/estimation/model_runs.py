@@ -31,7 +31,7 @@ def oscillator_ppm(dut: Dut, acquisition: Acquisition, segment: Segment) -> floa
     return rough_ppm - (1e6 * float(np.angle(turn)) / math.tau / float(per_slot) if abs(turn) > 0.5 else 0)
 
 
-class ModelRuns:
+class OutputModel:
     """Runs the model with the design's `[noise]`, a reference on frequency, and this oscillator offset.
 
     The `budget` is how many updates a run may take beyond its start, and `locked_s` is when the model locks.

@@ -12,7 +12,7 @@ from hil.bench.board import NOT_FOLLOWING
 from hil.bench.dut import Dut
 from hil.bench.dut_link import OFFSET_SLOTS
 from hil.bench.errors import BenchError, DutError, require_range, undoing
-from hil.bench.estimation.model_runs import ModelRuns
+from hil.bench.estimation.model_runs import OutputModel
 from hil.bench.experiments.base import Experiment, ExperimentPlan
 from hil.bench.rates import start_rate
 from hil.bench.results import NOT_LISTED, Check, Result, holds, times_text, within
@@ -186,7 +186,10 @@ def _watch_s(dut: Dut, rate_hz: float) -> float:
 
 def _bound_s(dut: Dut, acquisition: Acquisition, slots: int) -> Floats:
     """Bound the time error that the design's own oscillator and averaging gather, from runs of the model."""
-    model, window_s = ModelRuns(dut, acquisition.facts["offset_ppm"], budget=_MODEL_UPDATES), dut.averaging_s
+    model, window_s = (
+        OutputModel(dut, acquisition.facts["offset_ppm"], budget=_MODEL_UPDATES),
+        dut.averaging_s,
+    )
     start_s = model.locked_s + _steady_s(dut)
     if not (slots := min(slots, int(model.room_s(start_s + window_s) / acquisition.tau0_s))):
         return np.empty(0)

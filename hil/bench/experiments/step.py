@@ -200,7 +200,7 @@ class Step(Experiment[StepResult]):
             design=dut.design,
             checks=tuple(map(_check, responses)),
             causes=tuple(causes),
-            claim=f"Both steps follow the prediction. After the phase step: {_figures(responses[0])}.",
+            claim=f"Both steps follow the prediction. After the phase step: {_figures_text(responses[0])}.",
             responses=responses,
             fit=fit,
         )
@@ -302,7 +302,7 @@ class _RecordedStep:
             steady = (time_s < 0) | (time_s > time_s[-1] / 2)
             if (noise := float((level - expected_level)[steady].std())) < _BAND / 10:
                 break
-        measured, expected = _measure(time_s, level), _measure(time_s, expected_level)
+        measured, expected = (_rise_overshoot_settling(time_s, each) for each in (level, expected_level))
         return StepResponse(
             kind="frequency" if self._offset else "phase",
             phase_step_s=jump_s,
@@ -353,7 +353,7 @@ class _RecordedStep:
         return fit_step(self._dut, time_s[chosen], residual[chosen] + continuous)
 
 
-def _measure(time_s: Floats, level: Floats) -> tuple[float, float, float]:
+def _rise_overshoot_settling(time_s: Floats, level: Floats) -> tuple[float, float, float]:
     """The rise time, the overshoot and the settling time."""
 
     def crossing_s(index: int, value: float) -> float:
@@ -368,7 +368,7 @@ def _measure(time_s: Floats, level: Floats) -> tuple[float, float, float]:
     return rise_s, max(float(level.max()) - 1, 0.0), settling_s
 
 
-def _figures(response: StepResponse) -> str:
+def _figures_text(response: StepResponse) -> str:
     def time(value_s: float) -> str:
         return "never" if math.isnan(value_s) else times_text(value_s, digits=3)[0]
 
@@ -386,4 +386,4 @@ def _check(response: StepResponse) -> Check:
     figures_s = (response.deviation_s, response.uncertainty_s, response.tolerance_s)
     deviation, uncertainty, tolerance = times_text(*figures_s, digits=3)
     detail = f"{size}: at most {deviation} ± {uncertainty} from the prediction, of {tolerance} allowed"
-    return Check(f"{response.kind} step", response.verdict, f"{detail}; {_figures(response)}.")
+    return Check(f"{response.kind} step", response.verdict, f"{detail}; {_figures_text(response)}.")

@@ -15,7 +15,7 @@ from hil.bench.benchfile import Bench
 from hil.bench.board import NOT_FOLLOWING
 from hil.bench.dut import Dut
 from hil.bench.errors import BenchError, DutError, require_range, undoing
-from hil.bench.estimation.model_runs import ModelRuns
+from hil.bench.estimation.model_runs import OutputModel
 from hil.bench.estimation.smoothing import ITU_FILTER_HZ, running_mean
 from hil.bench.experiments.base import Experiment, ExperimentPlan
 from hil.bench.rates import require_rate, start_rate
@@ -202,7 +202,7 @@ def _course(dut: Dut, values_s: Floats, quiet: int, tau0_s: float) -> tuple[Floa
 
 def _expected_s(dut: Dut, acquisition: Acquisition) -> float:
     """How far the model's output moves when its first reference fails; NaN if it cannot run so long."""
-    model, before = ModelRuns(dut, acquisition.facts["offset_ppm"], budget=1e6), acquisition.span(BEFORE)
+    model, before = OutputModel(dut, acquisition.facts["offset_ppm"], budget=1e6), acquisition.span(BEFORE)
     quiet, start_s, tau0_s = before.slots, model.locked_s + dut.settled_s, acquisition.tau0_s
     slots = min(acquisition.span(BEFORE, _SECOND).slots, int(model.room_s(start_s) / tau0_s))
     if slots < 2 * quiet:

@@ -11,7 +11,7 @@ from hil.bench.board import NOT_FOLLOWING
 from hil.bench.dut import Dut
 from hil.bench.dut_link import OFFSET_SLOTS
 from hil.bench.errors import require_range
-from hil.bench.estimation.model_runs import ModelRuns, oscillator_ppm, through_continuous_loop
+from hil.bench.estimation.model_runs import OutputModel, oscillator_ppm, through_continuous_loop
 from hil.bench.estimation.smoothing import ITU_FILTER_HZ, filtered
 from hil.bench.experiments.base import MOST_READINGS, Experiment, ExperimentPlan
 from hil.bench.rates import start_rate
@@ -181,7 +181,9 @@ def _from_continuous_loop(dut: Dut, raw: Record) -> tuple[Floats, float, float]:
 
 def _from_model(dut: Dut, acquisition: Acquisition, raw: Record) -> tuple[Floats, float, float]:
     """The prediction that `_points` takes, for a pllbench core."""
-    model = ModelRuns(dut, oscillator_ppm(dut, acquisition, acquisition.span(OUTPUT)), budget=_MODEL_UPDATES)
+    model = OutputModel(
+        dut, oscillator_ppm(dut, acquisition, acquisition.span(OUTPUT)), budget=_MODEL_UPDATES
+    )
     start_s = model.locked_s + dut.settled_s
     slots = min(raw.samples, int(model.room_s(start_s) / raw.tau0_s))
     model_s = model.output_s(start_s, slots, raw.tau0_s) if slots else np.empty(0)
