@@ -12,10 +12,14 @@ import textwrap
 import typing
 from collections.abc import Iterator
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from numpydoc.docscrape import NumpyDocString
 from pydantic import BaseModel
+from sphinx.application import Sphinx
+from sphinx.pycode import ModuleAnalyzer
+from sphinx.util import logging
 
 PACKAGES = (
     "hil.fixed", "hil.bench", "hil.bench.equivalence", "hil.timing", "hil.theory", "hil.report",
@@ -36,6 +40,13 @@ def members(cls: type) -> Iterator[tuple[str, Any]]:
             yield name, member
 
 
+def _annotations(owner: Any) -> dict[str, Any]:
+    try:
+        return inspect.get_annotations(owner, eval_str=True)
+    except NameError:  # a library that is imported only for type checking
+        return inspect.get_annotations(owner)
+
+
 def classes_named_by(thing: Any) -> Iterator[type]:
     """The project's classes in the annotations of a function, or of a class's fields and members."""
     if isinstance(thing, property | cached_property):
@@ -45,9 +56,7 @@ def classes_named_by(thing: Any) -> Iterator[type]:
         annotated = [*filter(is_ours, thing.__mro__), thing.__init__]
         for _, member in members(thing):
             yield from classes_named_by(member)
-    waiting = [
-        kind for owner in annotated for name, kind in inspect.get_annotations(owner).items() if name[0] != "_"
-    ]
+    waiting = [kind for owner in annotated for name, kind in _annotations(owner).items() if name[0] != "_"]
     for kind in waiting:
         waiting += kind if isinstance(kind, list) else typing.get_args(kind)
         # The tables of design and bench files are described key by key in the manual.
@@ -118,13 +127,65 @@ def class_gaps(cls: type) -> Iterator[str]:
             yield from (f".{name} {gap}" for gap in function_gaps(member))
 
 
+def constant_docstring(path: str) -> str:
+    """The string under a public constant's assignment, in whichever of its package's modules that is."""
+    package, _, name = path.rpartition(".")
+    modules = [
+        module for module in sys.modules if module.startswith(package) and name in vars(sys.modules[module])
+    ]
+    found = (ModuleAnalyzer.for_module(module).find_attr_docs().get(("", name)) for module in modules)
+    return "\n".join(next(filter(None, found), []))
+
+
 def gaps(packages: typing.Sequence[str] = PACKAGES) -> Iterator[str]:
     """One line for each thing that is missing from the docstrings of these packages' public API."""
     for package, (listed, unlisted) in public_api().items():
-        for thing in [*listed.values(), *unlisted] if package in packages else []:
-            if inspect.isclass(thing) or inspect.isfunction(thing):
+        for name, thing in [*listed.items(), *enumerate(unlisted)] if package in packages else []:
+            if not (inspect.isclass(thing) or inspect.isfunction(thing)):
+                yield from [f"{package}.{name} has no docstring"] * (
+                    not constant_docstring(f"{package}.{name}")
+                )
+            else:
                 for gap in class_gaps(thing) if inspect.isclass(thing) else function_gaps(thing):
                     yield f"{thing.__module__}.{thing.__name__}{'' if gap[0] == '.' else ' '}{gap}"
+
+
+def page(package: str, listed: dict[str, Any], unlisted: list[type]) -> Iterator[str]:
+    """The paragraphs of one package's page, in reStructuredText."""
+
+    def entry(path: str, thing: Any) -> str:
+        if inspect.isclass(thing) and issubclass(thing, enum.Enum):
+            return f".. autoclass:: {path}\n   :members:\n   :undoc-members:"
+        if inspect.isclass(thing):
+            names = ", ".join(name for name, _ in members(thing) if name != "elaborate")
+            return f".. autoclass:: {path}" + f"\n   :members: {names}" * bool(names)
+        if inspect.isfunction(thing):
+            return f".. autofunction:: {path}"
+        return f".. py:data:: {path}\n\n" + textwrap.indent(constant_docstring(path), "   ")
+
+    yield f"{package}\n{'=' * len(package)}\n\n.. automodule:: {package}"
+    yield from (entry(f"{package}.{name}", thing) for name, thing in listed.items())
+    if unlisted:
+        yield "Related types\n-------------"
+        yield "The names above take or give these. Their attributes are stable, but not their import paths."
+        yield from (entry(f"{kind.__module__}.{kind.__name__}", kind) for kind in unlisted)
+
+
+def write_pages(app: Sphinx) -> None:
+    folder = Path(app.srcdir) / "api"
+    folder.mkdir(exist_ok=True)
+    pages = {package: "\n\n".join(page(package, *things)) for package, things in public_api().items()}
+    pages["index"] = "API reference\n=============\n\n.. toctree::\n   :maxdepth: 1\n\n   " + "\n   ".join(
+        pages
+    )
+    for name, text in pages.items():
+        (folder / f"{name}.rst").write_text(f"{text}\n", encoding="utf-8")
+    for gap in gaps():
+        logging.getLogger(__name__).warning(gap)
+
+
+def setup(app: Sphinx) -> None:
+    app.connect("builder-inited", write_pages)
 
 
 if __name__ == "__main__":

@@ -30,7 +30,7 @@ def command(
     budget = None
     if design.has_hardware:
         parts.append(table(*summary.words_table(design.hardware)))
-        if not design.config.detector.bang:  # its gain depends on the noise, so it has no linear budget
+        if design.hardware.detector.is_linear:
             budget = noise_budget(design, low_hz=low_hz, tau_s=tau_s)
             parts += [table(*budget.table()), "\n".join([*map(str, budget.recommendations), *budget.notes])]
     data["noise"] = budget and budget.as_dict()

@@ -10,18 +10,18 @@ import numpy as np
 
 from hil.fixed.errors import DesignError
 
-Result = TypeVar("Result")
+T = TypeVar("T")
 MOST_RUNS = 1_000_000
 
 
 def sweep(
-    run: Callable[..., Result],
+    run: Callable[..., T],
     cases: Iterable[Any],
     *,
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
-) -> list[Result]:
+) -> list[T]:
     """Call `run(case, seed=seed)` for several cases side by side, as in `sweep(simulate, designs)`.
 
     Parameters
@@ -53,14 +53,14 @@ def sweep(
 
 
 def monte_carlo(
-    run: Callable[..., Result],
+    run: Callable[..., T],
     case: Any,
     *,
     runs: int,
     seed: int = 0,
     executor: Executor | None = None,
     progress: Callable[[int, int], None] | None = None,
-) -> list[Result]:
+) -> list[T]:
     """Call `run(case, seed=...)` many times side by side, each time with an independent seed.
 
     Parameters
@@ -106,11 +106,11 @@ def _cores() -> int:
 
 
 def _gather(
-    run: Callable[..., Result],
+    run: Callable[..., T],
     jobs: Sequence[tuple[Any, int]],
     executor: Executor | None,
     progress: Callable[[int, int], None] | None,
-) -> list[Result]:
+) -> list[T]:
     # Threads will do, since the model's kernel releases the GIL. Unlike processes they need no main guard.
     with nullcontext(executor) if executor else ThreadPoolExecutor(_cores()) as pool:
         futures = [pool.submit(run, case, seed=seed) for case, seed in jobs]
