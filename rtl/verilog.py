@@ -9,9 +9,9 @@ from amaranth.lib.wiring import In
 from rtl.core.config import CoreConfig
 from rtl.core.datapath import Datapath
 from rtl.core.top import Core
-from rtl.device import Device
 from rtl.errors import GatewareError
 from rtl.host.registers import BAUD, BIT_MEANINGS, Control, Status, register_rows
+from rtl.uart_core import CoreWithUart
 
 VERILOG_FORMAT_VERSION = 1
 
@@ -61,7 +61,7 @@ def to_verilog(config: CoreConfig, *, name: str = "pllbench", uart: bool = False
     """
     if not re.fullmatch(r"[A-Za-z_]\w{0,63}", name, re.ASCII):
         raise GatewareError(f"{name[:40]!r} cannot name a Verilog module. Use letters, digits and _.")
-    top = Device(config) if uart else Core(config)
+    top = CoreWithUart(config) if uart else Core(config)
     members = {"_".join(path): (member, signal) for path, member, signal in top.signature.flatten(top)}
     ports = {port: (signal, None) for port, (_, signal) in members.items()}
     text, _ = verilog.convert_fragment(

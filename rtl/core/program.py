@@ -222,12 +222,12 @@ class Program(Assembler):
 
     def _filter(self, detected: Word) -> None:
         chain, states = self.config.filter, self.states
-        rails = ("high", "low")
-        off_rails = [~self.flag(name) for name in rails]  # anti-windup: integrators pause at a limit
+        at_limits = ("high", "low")
+        unsaturated = [~self.flag(name) for name in at_limits]  # anti-windup: integrators pause at a limit
         with self.when(*([~self.flag("fast")] if self.config.fast_lock else [])):
             for index, stage in reversed(list(enumerate(chain.stages))):
                 state = states[index]
-                with self.when(*([] if stage.leaky else off_rails)):
+                with self.when(*([] if stage.leaky else unsaturated)):
                     if stage.link:
                         source = states[index + 1] if index + 1 < len(states) else self.word("0")
                         if stage.leaky:
@@ -243,13 +243,13 @@ class Program(Assembler):
                 self.move(self.correction, states[0])
         if self.config.fast_lock:
             with self.when(self.flag("fast")):
-                with self.when(*off_rails):
+                with self.when(*unsaturated):
                     self.multiply_add(states[0], states[0], detected, self.word("fast_feed"))
                     self.saturate(states[0], chain.limit)
                 for state in states[1 : chain.frequency_stages]:
                     self.move(state, states[0])
                 self.multiply_add(self.correction, states[0], detected, self.word("fast_direct"))
-        self.saturate(self.correction, chain.limit, rails)
+        self.saturate(self.correction, chain.limit, at_limits)
 
     def _judge_lock(self) -> None:
         lock, bucket = self.config.lock, self.word("bucket")

@@ -1,4 +1,4 @@
-"""Boards, their pins, and the top level that puts the device on one."""
+"""Boards, their pins, and the top level that puts the core on one."""
 
 import importlib
 import inspect
@@ -13,10 +13,10 @@ from amaranth.lib import io
 from amaranth.lib.wiring import In
 
 from rtl.core.config import CoreConfig
-from rtl.device import Device
 from rtl.errors import GatewareError
 from rtl.platforms.clocking import add_system_domain, buffer_oscillator, choose_pll
 from rtl.platforms.family import FpgaFamily
+from rtl.uart_core import CoreWithUart
 
 _PULLED = ("ref_in", "ref2_in")  # A reference input that is left open must not pick up its neighbour.
 _OPTIONAL_SIGNALS = ("locked", "uart_rx", "uart_tx")  # The loop runs without them.
@@ -91,7 +91,7 @@ def find_board(name: str, pins: Mapping[str, str]) -> BoardDefinition:
 
 
 class Top(Elaboratable):
-    """The device with its clock and pins. The UART and lock LED are the board's own unless given pins."""
+    """The core with its clock and pins. The UART and lock LED are the board's own unless given pins."""
 
     def __init__(self, config: CoreConfig, family: FpgaFamily, pins: Mapping[str, str]) -> None:
         self._MustUse__silence = True  # A refusal below leaves it unelaborated, and Amaranth would warn.
@@ -109,10 +109,10 @@ class Top(Elaboratable):
             )
         self._pll = choose_pll(family.pll_settings(input_hz), input_hz=input_hz, system_hz=config.system_hz)
         self._ports = self._own_ports()
-        for name, member in Device.pins(config).items():
+        for name, member in CoreWithUart.pins(config).items():
             if name in pins or name not in _OPTIONAL_SIGNALS:
                 self._ports[name] = self._request(name, "i" if member.flow is In else "o")
-        self._device = Device(config)
+        self._core = CoreWithUart(config)
 
     def _own_ports(self) -> dict[str, io.PortLike]:
         """The board's serial port and first LED, where it has them and the user has not chosen pins."""
@@ -150,9 +150,9 @@ class Top(Elaboratable):
         else:
             m.d.comb += ClockSignal().eq(buffer_oscillator(m, self._clock))
         add_system_domain(m, steady)
-        m.submodules.device = device = self._device
+        m.submodules.core = core = self._core
         for name, port in self._ports.items():
-            reads = device.signature.members[name].flow is In
+            reads = core.signature.members[name].flow is In
             m.submodules[f"{name}_pin"] = buffer = io.Buffer("i" if reads else "o", port)
-            m.d.comb += getattr(device, name).eq(buffer.i) if reads else buffer.o.eq(getattr(device, name))
+            m.d.comb += getattr(core, name).eq(buffer.i) if reads else buffer.o.eq(getattr(core, name))
         return m

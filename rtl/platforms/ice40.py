@@ -14,10 +14,10 @@ from amaranth.lib import io
 from amaranth.vendor import SiliconBluePlatform
 
 from rtl.core.config import CoreConfig
-from rtl.device import Device
 from rtl.platforms.clocking import PllSettings, buffer_oscillator, settings_within
 from rtl.platforms.family import REPORT_FILE, NextpnrFamily
 from rtl.tools import run_tool
+from rtl.uart_core import CoreWithUart
 
 ICE40_SYNTHESIS = "-dsp"  # puts the multiplier in a DSP block
 _DEVICES_WITH_DSP = ("iCE40UP3K", "iCE40UP5K", "iCE5LP1K", "iCE5LP2K", "iCE5LP4K")
@@ -68,7 +68,7 @@ def count_logic_cells(config: CoreConfig) -> int:
     """The logic cells that the core and its UART take on a UP5K, packed but not placed."""
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        (folder / "top.il").write_text(rtlil.convert(Device(config), emit_src=False), encoding="utf-8")
+        (folder / "top.il").write_text(rtlil.convert(CoreWithUart(config), emit_src=False), encoding="utf-8")
         script = f"read_rtlil top.il; synth_ice40 {ICE40_SYNTHESIS} -json top.json"
         run_tool("yosys", "-q", "-p", script, folder=folder)
         arguments = ("--up5k", "--pack-only", "--json", "top.json", "--report", REPORT_FILE)

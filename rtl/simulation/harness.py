@@ -7,8 +7,8 @@ from amaranth.lib.wiring import In, Out
 
 from rtl.core.config import CoreConfig
 from rtl.core.top import Core
-from rtl.device import Device
 from rtl.host.registers import ADDRESS_BITS
+from rtl.uart_core import CoreWithUart
 from rtl.words import LIMB_BITS
 
 INPUTS = data.StructLayout(
@@ -40,7 +40,7 @@ OUTPUTS = data.StructLayout(
 
 
 class Harness(wiring.Component):
-    """The core with its bus and probes, or with `pins_only` the device just as a board has it."""
+    """The core with its bus and probes. With `pins_only`, the core and its UART as a board has them."""
 
     i: In(32)
     o: Out(64)
@@ -52,7 +52,7 @@ class Harness(wiring.Component):
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
         given, seen = INPUTS(self.i[: INPUTS.size]), OUTPUTS(self.o[: OUTPUTS.size])
-        m.submodules.design = design = Device(self._config) if self._pins_only else Core(self._config)
+        m.submodules.design = design = CoreWithUart(self._config) if self._pins_only else Core(self._config)
         m.d.comb += [
             design.ref_in.eq(given.ref_in),
             seen.clock_out.eq(design.clock_out),

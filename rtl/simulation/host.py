@@ -8,10 +8,10 @@ from numpy.typing import ArrayLike
 
 from rtl.core.config import CoreConfig
 from rtl.core.datapath import Datapath
-from rtl.device import bit_cycles
 from rtl.host.uart import FRAME_BYTES, REPLY, REQUEST
 from rtl.simulation.harness import INPUTS, OUTPUTS
 from rtl.simulation.waves import Integers, Wave, bit
+from rtl.uart_core import bit_cycles
 
 Toggles = tuple[ArrayLike, ArrayLike]
 STROBE_LEAD_CYCLES = 2
@@ -47,7 +47,7 @@ class BusHost:
 
 
 class UartHost:
-    """As `BusHost`, through the device's UART."""
+    """As `BusHost`, through the UART."""
 
     def __init__(self, config: CoreConfig) -> None:
         self._bit_cycles = cycles = bit_cycles(config)

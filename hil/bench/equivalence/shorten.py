@@ -7,7 +7,7 @@ from fractions import Fraction
 from hil.fixed import Hardware
 from rtl.core.config import CoreConfig, Inputs, Monitor
 from rtl.core.datapath import Datapath
-from rtl.device import LEAST_SYSTEM_HZ
+from rtl.uart_core import LEAST_SYSTEM_HZ
 
 _LONGEST_RATIO = 12
 

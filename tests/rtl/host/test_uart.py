@@ -3,16 +3,16 @@ import pytest
 
 from hil.bench.equivalence.shorten import shorten
 from instruments.link import _frame
-from rtl.device import Device, bit_cycles
 from rtl.host.uart import REPLY, REQUEST
 from rtl.simulation.harness import INPUTS, OUTPUTS
 from rtl.simulation.host import Access, UartHost, frame
 from rtl.simulation.waves import Wave, bit
+from rtl.uart_core import CoreWithUart, bit_cycles
 
 
 def uart_reply(simulate, config, *parts):
     """What the device sends back for bytes and, between them, pauses in bit times."""
-    device, host, toggles, cycle, seen = Device(config), UartHost(config), [], 10, []
+    device, host, toggles, cycle, seen = CoreWithUart(config), UartHost(config), [], 10, []
     for part in parts:
         if isinstance(part, bytes):
             toggles.append(host.sent(part, cycle))

@@ -23,7 +23,7 @@ def bit_cycles(config: CoreConfig) -> int:
     return round(config.system_hz / BAUD)
 
 
-class Device(wiring.Component):
+class CoreWithUart(wiring.Component):
     """The core with its registers on a UART."""
 
     def __init__(self, config: CoreConfig) -> None:
