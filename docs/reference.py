@@ -137,7 +137,7 @@ def constant_docstring(path: str) -> str:
     return "\n".join(next(filter(None, found), []))
 
 
-def gaps(packages: typing.Sequence[str] = PACKAGES) -> Iterator[str]:
+def gaps(packages: typing.Container[str]) -> Iterator[str]:
     """One line for each thing that is missing from the docstrings of these packages' public API."""
     for package, (listed, unlisted) in public_api().items():
         for name, thing in [*listed.items(), *enumerate(unlisted)] if package in packages else []:
@@ -180,7 +180,7 @@ def write_pages(app: Sphinx) -> None:
     )
     for name, text in pages.items():
         (folder / f"{name}.rst").write_text(f"{text}\n", encoding="utf-8")
-    for gap in gaps():
+    for gap in gaps(PACKAGES):
         logging.getLogger(__name__).warning(gap)
 
 

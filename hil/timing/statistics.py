@@ -63,6 +63,7 @@ _DEFINITIONS = {
     "mtie": _Definition("Maximum time interval error", 1, 1, "s"),
 }
 STATISTICS = tuple(_DEFINITIONS)
+"""The names that `statistic` and `analyze` take."""
 
 
 @short_repr

@@ -329,7 +329,15 @@ class MessageEmulator(Emulator):
 
 
 class MessageSession(Session):
-    """Splits a client's bytes into messages, and carries them out in order."""
+    """Splits a client's bytes into messages, and carries them out in order.
+
+    Parameters
+    ----------
+    emulator
+        The instrument that executes them.
+    transport
+        How the client is connected, which decides how replies end.
+    """
 
     def __init__(self, emulator: MessageEmulator, transport: Transport) -> None:
         self.emulator = emulator
@@ -340,6 +348,7 @@ class MessageSession(Session):
         self._replies: list[Reply] = []
 
     def clear(self) -> None:
+        """Act on a device clear: drop the queued messages, and the one in progress."""
         self._partial, self._work, self.busy = b"", None, False
         self._messages.clear()
         self.emulator.device_clear()

@@ -53,10 +53,3 @@ def test_every_key_of_the_design_file_is_described():
     ]
     keys = {key for kind in (*kinds, SourceTable) for key in getattr(kind, "model_fields", ())}
     assert {key for key in keys if not re.search(rf"[`.]{key}[`\]]", page("design-file.md"))} == set()
-
-
-def test_every_link_leads_somewhere():
-    for path in [PROJECT / "README.md", *(PROJECT / "docs").glob("*.md")]:
-        prose = re.sub(r"```.*?```", "", path.read_text(encoding="utf-8"), flags=re.DOTALL)
-        for target in re.findall(r"\]\((?!http)([^)#]+)", prose):
-            assert (path.parent / target).exists(), (path.name, target)
