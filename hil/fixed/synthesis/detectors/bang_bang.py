@@ -1,6 +1,5 @@
 """The bang-bang phase detector, which gives only the sign of the phase error."""
 
-import math
 from collections.abc import Iterator
 
 from hil.common.units import with_unit
@@ -21,5 +20,5 @@ class BangBangDesign(DetectorDesign):
 
     def describe(self, bang_s: float) -> Iterator[str]:
         # For Gaussian jitter of deviation σ its mean gain is bang_s √(2/π) / σ, which is 1 at this σ.
-        jitter_s = math.sqrt(2 / math.pi) * bang_s
+        jitter_s = 0.7979 * bang_s
         yield f"A bang-bang loop has these figures with {with_unit(jitter_s, 's')} rms at its detector."
