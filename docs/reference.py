@@ -7,6 +7,7 @@ import ast
 import enum
 import importlib
 import inspect
+import re
 import sys
 import textwrap
 import typing
@@ -184,8 +185,18 @@ def write_pages(app: Sphinx) -> None:
         logging.getLogger(__name__).warning(gap)
 
 
+def shorten_types(app: Sphinx, kind: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
+    """Napoleon spells out the types of attributes, with private modules and numpy's whole array type."""
+    for index, line in enumerate(lines):
+        line = re.sub(
+            r"numpy\.ndarray\[tuple\[Any, \.\.\.\], numpy\.dtype\[numpy\.(\w+)\]\]", r"array of \1", line
+        )
+        lines[index] = re.sub(r"(?<![`.])\b(hil|rtl|instruments)(\.[a-z_]+){2,}\.(?=[A-Z])", "", line)
+
+
 def setup(app: Sphinx) -> None:
     app.connect("builder-inited", write_pages)
+    app.connect("autodoc-process-docstring", shorten_types, priority=600)  # after Napoleon
 
 
 if __name__ == "__main__":
