@@ -20,10 +20,20 @@ __all__ = [
     "write_analysis_report", "write_design_report", "write_experiment_report",
 ]  # fmt: skip
 
+_HOMES = {
+    "bode_figure": "loop_plots",
+    "portrait_figure": "loop_plots",
+    "root_locus_figure": "loop_plots",
+    "step_figure": "loop_plots",
+    "tolerance_figure": "loop_plots",
+    "write_analysis_report": "analysis",
+    "write_design_report": "design",
+    "write_experiment_report": "experiment",
+}
+
 
 def __getattr__(name: str) -> Any:
     """Import on first use, so that an analysis does not wait for the bench and the model."""
-    if name not in __all__:
+    if name not in _HOMES:
         raise AttributeError(f"module 'hil.report' has no attribute {name!r}")
-    module = name.split("_")[1] if name.startswith("write_") else "loop_plots"
-    return getattr(importlib.import_module(f"hil.report.{module}"), name)
+    return getattr(importlib.import_module(f"hil.report.{_HOMES[name]}"), name)

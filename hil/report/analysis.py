@@ -64,9 +64,9 @@ def write_analysis_report(
     _add_verdict(page, by_mask)
     _add_records(page, named)
     for results in by_mask.values():
-        _add_mask(page, results, simulated)
-    _add_statistics(page, named, simulated)
-    _add_spectra(page, named, band_hz, carrier_hz, simulated)
+        _add_mask(page, results)
+    _add_statistics(page, named)
+    _add_spectra(page, named, band_hz, carrier_hz)
     return page.write(path)
 
 
@@ -95,7 +95,7 @@ def _add_records(page: Page, named: list[tuple[str, Analysis]]) -> None:
         page.bullets(notes)
 
 
-def _add_mask(page: Page, results: list[tuple[str, MaskResult]], simulated: bool) -> None:
+def _add_mask(page: Page, results: list[tuple[str, MaskResult]]) -> None:
     mask = results[0][1].mask
     page.heading(mask.title)
     for index, first in enumerate(results[0][1].limits):
@@ -106,7 +106,7 @@ def _add_mask(page: Page, results: list[tuple[str, MaskResult]], simulated: bool
                 "" if limit.sourcing is Sourcing.USER else f" Limit: {limit.source} ({limit.sourcing.value})."
             )
             page.figure(
-                limit_figure(mask.name, each, simulated=simulated),
+                limit_figure(mask.name, each, simulated=page.simulated),
                 f"A ring marks the worst margin, and grey the part of the mask that was not judged.{origin}",
             )
         page.bullets(f"{name}: {result.verdict.value}. {result.summary}" for name, result in each)
@@ -114,7 +114,7 @@ def _add_mask(page: Page, results: list[tuple[str, MaskResult]], simulated: bool
         page.paragraph(note)
 
 
-def _add_statistics(page: Page, named: list[tuple[str, Analysis]], simulated: bool) -> None:
+def _add_statistics(page: Page, named: list[tuple[str, Analysis]]) -> None:
     page.heading("Stability")
     for unit, y_label in (("", "Fractional frequency"), ("s", "Time (s)")):
         curves = [
@@ -129,7 +129,7 @@ def _add_statistics(page: Page, named: list[tuple[str, Analysis]], simulated: bo
             )
             if any(result.lower is not None for _, result in curves):
                 caption += f". Bands show {100 * named[0][1].confidence:g} % confidence"
-            page.figure(statistics_figure(curves, y_label, simulated=simulated), f"{caption}.")
+            page.figure(statistics_figure(curves, y_label, simulated=page.simulated), f"{caption}.")
     for name, analysis in named:
         if len(named) > 1:
             page.paragraph(f"{name}:")
@@ -140,11 +140,7 @@ def _add_statistics(page: Page, named: list[tuple[str, Analysis]], simulated: bo
 
 
 def _add_spectra(
-    page: Page,
-    named: list[tuple[str, Analysis]],
-    band_hz: summary.Band,
-    carrier_hz: float | None,
-    simulated: bool,
+    page: Page, named: list[tuple[str, Analysis]], band_hz: summary.Band, carrier_hz: float | None
 ) -> None:
     page.heading("Spectrum")
     spectra = []
@@ -155,7 +151,7 @@ def _add_spectra(
             page.paragraph(f"{name}: {error}")
     if spectra:
         page.figure(
-            spectrum_figure(spectra, carrier_hz=carrier_hz, simulated=simulated),
+            spectrum_figure(spectra, carrier_hz=carrier_hz, simulated=page.simulated),
             "One-sided. The faint line is every bin, the bold one their mean in bands; triangles are spurs.",
         )
     for name, result in spectra:

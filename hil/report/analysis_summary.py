@@ -83,12 +83,8 @@ def jitter_sentence(spectrum: Spectrum, band_hz: Band) -> str:
     low, high = _band(spectrum, band_hz)
     jitter = with_unit(spectrum.rms_jitter_s(low, high), "s")
     spurs = "" if spectrum.spurs else " No spur stands out."
-    return " ".join(
-        [
-            f"Jitter from {with_unit(low, 'Hz')} to {with_unit(high, 'Hz')}: {jitter} rms.{spurs}",
-            *spectrum.notes,
-        ]
-    )
+    sentence = f"Jitter from {with_unit(low, 'Hz')} to {with_unit(high, 'Hz')}: {jitter} rms.{spurs}"
+    return " ".join([sentence, *spectrum.notes])
 
 
 def spur_table(spectrum: Spectrum, carrier_hz: float | None) -> Table:

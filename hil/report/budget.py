@@ -8,7 +8,7 @@ from hil.common.arrays import Floats
 from hil.common.units import with_unit
 from hil.fixed import Budget, Character, Contribution
 from hil.report.page import Page
-from hil.report.style import BLACK, COLOURS, GREY, new_figure
+from hil.report.style import BLACK, COLOURS, GREY, legend_above, new_figure
 
 _DEPTH_DB = 40  # a source that stays this far below the total is left to the table
 _POINTS_PER_DECADE = 25
@@ -83,5 +83,5 @@ def _plot(axes: Axes, budget: Budget, part: Contribution, x: Floats, y: Floats) 
 
 def _finish(figure: Figure, axes: Axes) -> Figure:
     axes.set_xscale("log")
-    figure.legend(loc="outside upper left", ncols=6, frameon=False, fontsize="small")
+    legend_above(axes, columns=6)
     return figure

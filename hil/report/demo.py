@@ -11,7 +11,7 @@ from hil.fixed import Simulation
 from hil.report.design import add_figures, add_words
 from hil.report.page import Page
 from hil.report.style import GREEN, new_figure
-from hil.report.transfer import add_transfer
+from hil.report.transfer import add_transfer_plots
 
 
 def lock_figure(simulation: Simulation) -> Figure:
@@ -39,7 +39,8 @@ def write_demo_report(
     page = Page("pllbench demo", simulated=True)
     if trouble:
         page.verdict("fail", trouble)
-    add_transfer(page, transfer)
+    page.verdict(transfer.verdict.value, transfer.reason)
+    add_transfer_plots(transfer, page)
     page.heading("Lock transient")
     locks = (
         f"locks after {with_unit(simulation.lock_time_s, 's')}" if simulation.lock_time_s else "does not lock"

@@ -1,5 +1,7 @@
 """The plots in each experiment's report. Those of a transfer are in `transfer`, which the demo shares."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -16,10 +18,12 @@ from hil.bench import (
 )
 from hil.common.units import prefixed, with_unit
 from hil.report.page import Page
-from hil.report.style import BLACK, BLUE, COLOURS, GREEN, GREY, frequency_axis, new_figure
+from hil.report.style import BLACK, BLUE, COLOURS, GREEN, GREY, frequency_axis, legend_above, new_figure
 from hil.report.timing_plots import draw_limit, peak_indices, time_error_figure
-from hil.report.transfer import add_transfer_plots, draw_points
+from hil.report.transfer import add_transfer_plots, columns, draw_points
 from hil.timing import Quantity
+
+_ALLOWED_BAND: dict[str, Any] = {"color": GREEN, "alpha": 0.13, "linewidth": 0}
 
 
 def add_plots(result: Result, page: Page) -> None:
@@ -54,11 +58,6 @@ def add_plots(result: Result, page: Page) -> None:
             page.figure(switch_figure(result), "The output, averaged over a few readings, at each switch.")
 
 
-def _legend(figure: Figure, axes: Axes, columns: int = 4) -> None:
-    handles, labels = axes.get_legend_handles_labels()
-    figure.legend(handles, labels, loc="outside upper left", ncols=columns, frameon=False, fontsize="small")
-
-
 def _trace(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str, width: float = 0.9) -> None:
     shown = peak_indices(y)
     axes.plot(x[shown], y[shown], color=colour, linewidth=width, label=label)
@@ -66,12 +65,8 @@ def _trace(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str, wi
 
 def tolerance_figure(result: ToleranceResult) -> Figure:
     figure, (axes,) = new_figure(simulated=result.simulated)
-    at_hz, good_s, bad_s, low_s, high_s = np.array(
-        [
-            (p.frequency_hz, p.tolerated_pp_s, p.refused_pp_s, p.expected_low_pp_s, p.expected_high_pp_s)
-            for p in result.points
-        ]
-    ).T
+    at_hz, good_s, bad_s = columns(result.points, "frequency_hz", "tolerated_pp_s", "refused_pp_s")
+    low_s, high_s = columns(result.points, "expected_low_pp_s", "expected_high_pp_s")
     axes.fill_between(
         at_hz, low_s, high_s, facecolor=(BLUE, 0.15), edgecolor=BLUE, linewidth=1.5, label="predicted"
     )
@@ -85,7 +80,7 @@ def tolerance_figure(result: ToleranceResult) -> Figure:
             draw_limit(axes, limit, at_hz[0] / 1.5, at_hz[-1] * 1.5, label=mask.mask.name)
     axes.set(yscale="log", ylabel="Tolerated jitter, peak to peak (s)")
     frequency_axis(axes)
-    _legend(figure, axes)
+    legend_above(axes)
     return figure
 
 
@@ -102,12 +97,10 @@ def step_figure(result: StepResult, index: int) -> Figure:
     _trace(course, time_s, error_s / scale, BLACK, "measured")
     course.set_ylabel(f"Input less output ({unit})")
     scale, unit = prefixed(max(response.tolerance_s, response.deviation_s), "s")
-    rest.axhspan(
-        -response.tolerance_s / scale, response.tolerance_s / scale, color=GREEN, alpha=0.13, linewidth=0
-    )
+    rest.axhspan(-response.tolerance_s / scale, response.tolerance_s / scale, **_ALLOWED_BAND)
     _trace(rest, time_s, (error_s - expected_s) / scale, BLACK, "", 0.6)
     rest.set(xlabel="Time since the step (s)", ylabel=f"Residual ({unit})")
-    _legend(figure, course)
+    legend_above(course)
     return figure
 
 
@@ -115,9 +108,7 @@ def wander_figure(result: WanderResult) -> Figure:
     figure, both = new_figure(rows=2, height_in=5.6, simulated=result.simulated)
     for axes, name in zip(both, ("tdev", "mtie"), strict=True):
         points = [point for point in result.points if point.statistic == name]
-        tau_s, *values_s = np.array(
-            [(p.tau_s, p.value_s, p.uncertainty_s, p.expected_s, p.allowed_s) for p in points]
-        ).reshape(-1, 5).T  # fmt: skip
+        tau_s, *values_s = columns(points, "tau_s", "value_s", "uncertainty_s", "expected_s", "allowed_s")
         value, uncertainty, expected, allowed = np.array(values_s) * 1e9
         axes.plot(tau_s, expected, color=BLUE, label="model")
         axes.plot(tau_s, allowed, color=GREEN, linestyle="--", label="allowed")
@@ -127,7 +118,7 @@ def wander_figure(result: WanderResult) -> Figure:
         axes.yaxis.set_major_formatter("{x:g}")
         axes.yaxis.set_minor_formatter(NullFormatter())
     both[1].set_xlabel("Tau (s)")
-    _legend(figure, both[0])
+    legend_above(both[0])
     return figure
 
 
@@ -137,14 +128,12 @@ def holdover_figure(result: HoldoverResult) -> Figure:
     if np.isfinite(result.allowed_s).any():
         few = slice(None, None, len(result.time_s) // 1000 + 1)
         bound = result.allowed_s[few] / scale
-        axes.fill_between(
-            result.time_s[few], -bound, bound, color=GREEN, alpha=0.13, linewidth=0, label="the model's bound"
-        )
+        axes.fill_between(result.time_s[few], -bound, bound, label="the model's bound", **_ALLOWED_BAND)
     _trace(axes, result.time_s, result.time_error_s / scale, BLACK, "measured")
     axes.axvline(0, color=GREY, linestyle=":", label="reference off, and on again")
     axes.axvline(result.seconds, color=GREY, linestyle=":")
     axes.set(xlabel="Time since the reference was lost (s)", ylabel=f"Time error ({unit})")
-    _legend(figure, axes)
+    legend_above(axes)
     return figure
 
 
@@ -153,10 +142,10 @@ def switch_figure(result: SwitchResult) -> Figure:
     allowed_s = result.events[0].allowed_s
     scale, unit = prefixed(max(allowed_s, *(event.movement_s for event in result.events)), "s")
     label = f"allowed: ±{with_unit(allowed_s, 's')}"
-    axes.axhspan(-allowed_s / scale, allowed_s / scale, color=GREEN, alpha=0.13, linewidth=0, label=label)
+    axes.axhspan(-allowed_s / scale, allowed_s / scale, label=label, **_ALLOWED_BAND)
     for event, colour in zip(result.events, COLOURS, strict=False):
         label = f"to reference {event.to_reference} at {event.phase_deg:.0f}°"
         _trace(axes, event.time_s, event.time_error_s / scale, colour, label)
     axes.set(xlabel="Time since the first reference failed or returned (s)", ylabel=f"Time error ({unit})")
-    _legend(figure, axes)
+    legend_above(axes)
     return figure

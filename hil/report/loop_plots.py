@@ -16,7 +16,17 @@ from hil.common.arrays import Complexes, Floats
 from hil.common.units import with_unit
 from hil.fixed import Design, RealisedLoop
 from hil.report.page import Page
-from hil.report.style import BLACK, BLUE, COLOURS, GREEN, GREY, VERMILION, frequency_axis, new_figure
+from hil.report.style import (
+    BLACK,
+    BLUE,
+    COLOURS,
+    GREEN,
+    GREY,
+    VERMILION,
+    frequency_axis,
+    new_figure,
+    plain_label,
+)
 from hil.theory import Loop, LoopError, SineLoop
 from hil.theory.figures import decibels, gain_margin_on, highest
 from hil.theory.loop import grid_hz
@@ -69,9 +79,7 @@ def _labelled(given: Loops) -> list[tuple[str, Plottable]]:
 
 def _name(label: str, loop: Loop | RealisedLoop) -> str:
     kind = ("continuous" if isinstance(loop, Loop) else "realised") + ("" if loop.is_stable else ", unstable")
-    # matplotlib would read dollar signs as mathematics, and hide a label that starts with an underscore.
-    text = (" " if label.startswith("_") else "") + label.replace("$", r"\$")
-    return f"{text} ({kind})" if label else kind
+    return f"{plain_label(label)} ({kind})" if label else kind
 
 
 def _loops(given: Loops, *, realised: bool = True) -> list[tuple[str, Loop | RealisedLoop]]:

@@ -21,7 +21,7 @@ class Page:
 
     def __init__(self, title: str, *, simulated: bool = False) -> None:
         self._title = title
-        self._simulated = simulated
+        self.simulated = simulated
         self._blocks: list[dict[str, Any]] = []
 
     def verdict(self, verdict: str, reason: str) -> None:
@@ -52,7 +52,7 @@ class Page:
         source = resources.files("hil.report").joinpath("page.html").read_text(encoding="utf-8")
         html = jinja2.Template(source, autoescape=True, trim_blocks=True, lstrip_blocks=True).render(
             title=self._title,
-            simulated=self._simulated,
+            simulated=self.simulated,
             blocks=self._blocks,
             format_version=REPORT_FORMAT_VERSION,
             version=metadata.version("pllbench"),

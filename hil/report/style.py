@@ -49,6 +49,17 @@ def new_figure(
     return figure, axes
 
 
+def plain_label(name: str) -> str:
+    """A user's name for a legend. matplotlib reads $ as mathematics, and hides a name that starts with _."""
+    return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
+
+
+def legend_above(axes: Axes, *, columns: int = 4) -> None:
+    """Put the legend of these axes above the figure's plots, clear of the data."""
+    entries = axes.get_legend_handles_labels()
+    axes.figure.legend(*entries, loc="outside upper left", ncols=columns, frameon=False, fontsize="small")
+
+
 def frequency_axis(axes: Axes) -> None:
     axes.set(xscale="log", xlabel="Jitter frequency")
     axes.xaxis.set_major_formatter(EngFormatter(unit="Hz"))

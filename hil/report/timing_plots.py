@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 
 from hil.common.arrays import Floats
 from hil.common.units import prefixed
-from hil.report.style import BLACK, COLOURS, GREY, new_figure
+from hil.report.style import BLACK, COLOURS, GREY, legend_above, new_figure, plain_label
 from hil.timing import Limit, LimitResult, Quantity, Record, Spectrum, Statistic
 
 _COLUMNS = 1200  # more than a plot has pixels across
@@ -36,22 +36,15 @@ def peak_indices(values: Floats, edges: np.ndarray | None = None) -> np.ndarray:
     return np.array(sorted(kept))
 
 
-def _colour(index: int) -> str:
-    return COLOURS[index % len(COLOURS)]
-
-
 def _shown(name: str) -> str:
-    """A user's name for a legend. matplotlib reads $ as mathematics, and hides a name that starts with _."""
-    short = name if len(name) <= 40 else f"{name[:15]}…{name[-24:]}"
-    return (" " if short.startswith("_") else "") + short.replace("$", r"\$")
+    """A user's name for a legend, without its middle if it is long."""
+    return plain_label(name if len(name) <= 40 else f"{name[:15]}…{name[-24:]}")
 
 
 def _legend(axes: Axes) -> None:
-    """A legend above the axes, clear of the data."""
-    labels = axes.get_legend_handles_labels()[1]
-    if labels:
-        columns = max(110 // (max(map(len, labels)) + 8), 1)
-        axes.figure.legend(loc="outside upper left", ncols=columns, frameon=False, fontsize="small")
+    """A legend in as many columns as its longest label leaves room for."""
+    if labels := axes.get_legend_handles_labels()[1]:
+        legend_above(axes, columns=max(110 // (max(map(len, labels)) + 8), 1))
 
 
 def _log_axes(axes: Axes, x_label: str, y_label: str) -> None:
@@ -73,15 +66,15 @@ def time_error_figure(records: Sequence[Record]) -> Figure:
     longest_s = max(record.duration_s for record in records)
     time_scale, time_unit = next((size, name) for least, size, name in _TIME_UNITS if longest_s >= least)
     scale, unit = prefixed(max(float(np.nanmax(np.abs(record.time_error_s))) for record in records), "s")
-    for index, record in enumerate(records):
+    for record, colour in zip(records, itertools.cycle(COLOURS)):
         shown = peak_indices(record.time_error_s)
         times, values = shown * record.tau0_s / time_scale, record.time_error_s[shown] / scale
         breaks = np.searchsorted(shown, record.breaks if len(record.breaks) < _MOST_MARKED else ())
         times, values = np.insert(times, breaks, np.nan), np.insert(values, breaks, np.nan)
         gaps = np.pad(np.isnan(values), 1, constant_values=True)
         alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]  # a line cannot show a reading between two gaps
-        axes.plot(times, values, color=_colour(index), linewidth=0.8, label=_shown(record.name), alpha=0.9)
-        axes.plot(times[alone], values[alone], ".", color=_colour(index), markersize=2)
+        axes.plot(times, values, color=colour, linewidth=0.8, label=_shown(record.name), alpha=0.9)
+        axes.plot(times[alone], values[alone], ".", color=colour, markersize=2)
     axes.set(xlabel=f"Time ({time_unit})", ylabel=f"Time error ({unit})")
     axes.yaxis.set_major_locator(MaxNLocator(7))
     if len(records) > 1:
@@ -95,20 +88,16 @@ def statistics_figure(
     """Labelled statistics against tau, each in a band that shows its interval."""
     figure, (axes,) = new_figure(simulated=simulated)
     for index, (label, result) in enumerate(curves):
+        colour = COLOURS[index % len(COLOURS)]
         marker = _MARKERS[index % len(_MARKERS)] if len(result.tau_s) <= _MOST_MARKED else ""
         axes.plot(
-            result.tau_s,
-            result.value,
-            marker=marker,
-            markersize=3.5,
-            color=_colour(index),
-            label=_shown(label),
+            result.tau_s, result.value, marker=marker, markersize=3.5, color=colour, label=_shown(label)
         )
         if result.lower is not None and result.upper is not None:
             # A zero has no place on the logarithmic axis, and would break the band's outline.
             few = np.flatnonzero(result.value > 0)[:: len(result.tau_s) // _COLUMNS + 1]
             band = (result.tau_s[few], result.lower[few], result.upper[few])
-            axes.fill_between(*band, color=_colour(index), alpha=0.18, linewidth=0)
+            axes.fill_between(*band, color=colour, alpha=0.18, linewidth=0)
     _log_axes(axes, "Tau (s)", y_label)
     _legend(axes)
     return figure
@@ -119,14 +108,8 @@ def draw_limit(axes: Axes, limit: Limit, low: float, high: float, *, label: str,
     corners = np.array(limit.corners)
     x = np.concatenate([np.geomspace(low, high, 300), corners * (1 - 1e-6), corners * (1 + 1e-6)])
     x = np.sort(x[(x >= low) & (x <= high)])
-    axes.plot(
-        x,
-        limit.at(x) / scale,
-        color=BLACK,
-        linestyle="--",
-        linewidth=1.3,
-        label=f"{_shown(label)} {limit.label}",
-    )
+    name = f"{_shown(label)} {limit.label}"
+    axes.plot(x, limit.at(x) / scale, color=BLACK, linestyle="--", linewidth=1.3, label=name)
 
 
 def limit_figure(
@@ -140,14 +123,12 @@ def limit_figure(
     low, high = (places.min(), places.max()) if len(places) else (1.0, 10.0)
     low, high = low / (1 if limit.start else 2), high * (1 if limit.stop < math.inf else 2)
     scale, unit = (1e-9, "ns") if quantity.unit == "s" else (1.0, quantity.unit)
-    for index, (label, result) in enumerate(results):
+    for (label, result), colour in zip(results, itertools.cycle(COLOURS)):
         # Phase error passes through zero, which a logarithmic axis cannot show.
         values = np.maximum.accumulate(result.value) if quantity is Quantity.PHASE_ERROR else result.value
         shown = peak_indices(values, np.append(0, np.geomspace(1, len(result.x) + 1, _COLUMNS)))
-        axes.plot(result.x[shown], values[shown] / scale, color=_colour(index), label=_shown(label))
-        axes.plot(
-            result.worst_at, result.worst_value / scale, "o", color=_colour(index), fillstyle="none", ms=9
-        )
+        axes.plot(result.x[shown], values[shown] / scale, color=colour, label=_shown(label))
+        axes.plot(result.worst_at, result.worst_value / scale, "o", color=colour, fillstyle="none", ms=9)
         for start, stop in result.unjudged:
             axes.axvspan(max(start, low), min(stop, high), color=GREY, alpha=0.15 / len(results), linewidth=0)
     draw_limit(axes, limit, low, high, label=f"{mask_name} limit on", scale=scale)
@@ -171,13 +152,13 @@ def spectrum_figure(
             spectrum.density_s2_per_hz if carrier_hz is None else spectrum.phase_noise_dbc_per_hz(carrier_hz)
         )
 
-    for index, (label, spectrum) in enumerate(spectra):
+    for (label, spectrum), colour in zip(spectra, itertools.cycle(COLOURS)):
         bins, smooth = level(spectrum), spectrum.smoothed()
         shown = peak_indices(bins, np.append(0, np.geomspace(1, len(bins) + 1, _COLUMNS)))
         spurs = np.searchsorted(spectrum.edges_hz, [spur.frequency_hz for spur in spectrum.spurs]) - 1
-        axes.plot(spectrum.frequency_hz[shown], bins[shown], color=_colour(index), linewidth=0.5, alpha=0.3)
-        axes.plot(smooth.frequency_hz, level(smooth), color=_colour(index), label=_shown(label))
-        axes.plot(spectrum.frequency_hz[spurs], bins[spurs], "v", color=_colour(index), markersize=5)
+        axes.plot(spectrum.frequency_hz[shown], bins[shown], color=colour, linewidth=0.5, alpha=0.3)
+        axes.plot(smooth.frequency_hz, level(smooth), color=colour, label=_shown(label))
+        axes.plot(spectrum.frequency_hz[spurs], bins[spurs], "v", color=colour, markersize=5)
     if carrier_hz is None:
         _log_axes(axes, "Frequency (Hz)", "Density of time error (s²/Hz)")
     else:

@@ -1,12 +1,13 @@
 """Plots of a measured jitter transfer or error function."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hil.bench import ErrorFunctionResult, TransferResult
-from hil.bench.experiments.transfer import TransferPoint
 from hil.report.page import Page
 from hil.report.style import BLACK, BLUE, GREEN, GREY, ORANGE, VERMILION, frequency_axis, new_figure
 from hil.report.timing_plots import draw_limit
@@ -24,8 +25,9 @@ def _judged_by(result: TransferResult) -> tuple[str, int]:
     return ("continuous", 1) if result.external else ("realised", 2)
 
 
-def _column(points: tuple[TransferPoint, ...], name: str) -> np.ndarray:
-    return np.array([getattr(point, name) for point in points])
+def columns(points: Sequence[object], *names: str) -> list[np.ndarray]:
+    """For each name, that field of all the points."""
+    return [np.array([getattr(point, name) for point in points]) for name in names]
 
 
 def draw_points(axes: Axes, verdicts: list[Verdict], x: np.ndarray, y: np.ndarray, bars: np.ndarray) -> None:
@@ -49,7 +51,8 @@ def bode_figure(result: TransferResult) -> Figure:
     points, design, is_error = result.points, result.design, isinstance(result, ErrorFunctionResult)
     loop, rows = _judged_by(result)
     figure, axes = new_figure(rows=rows, height_in=1.8 + 2.1 * rows, simulated=result.simulated)
-    at_hz, verdicts = _column(points, "frequency_hz"), [point.verdict for point in points]
+    at_hz, gain_db, uncertainty_db = columns(points, "frequency_hz", "gain_db", "uncertainty_db")
+    verdicts = [point.verdict for point in points]
     sweep_hz = np.geomspace(at_hz[0] / 1.2, at_hz[-1] * 1.2, 400)
     curves = [("continuous", design.continuous.transfer(sweep_hz), {"color": GREY, "linestyle": "--"})]
     if rows == 2:
@@ -59,7 +62,6 @@ def bode_figure(result: TransferResult) -> Figure:
         axes[0].plot(sweep_hz, 20 * np.log10(abs(response)), label=label, **style)  # type: ignore[arg-type]
         for phase in axes[1:]:
             phase.plot(sweep_hz, _phase_deg(response), **style)  # type: ignore[arg-type]
-    gain_db, uncertainty_db = _column(points, "gain_db"), _column(points, "uncertainty_db")
     draw_points(axes[0], verdicts, at_hz, gain_db, np.minimum(uncertainty_db, 20))
     for mask in result.masks:
         if limit := mask.mask.limit(Quantity.GAIN):
@@ -67,9 +69,9 @@ def bode_figure(result: TransferResult) -> Figure:
     axes[0].set_ylabel("Error gain |1 − H| (dB)" if is_error else "Gain (dB)")
     axes[0].legend(loc="lower right" if is_error else "lower left", frameon=False)
     for phase in axes[1:]:
-        phase_deg = _column(points, "phase_deg")
+        phase_deg, uncertainty_deg = columns(points, "phase_deg", "uncertainty_deg")
         phase_deg += 360 * np.round((np.interp(at_hz, sweep_hz, _phase_deg(response)) - phase_deg) / 360)
-        draw_points(phase, verdicts, at_hz, phase_deg, np.minimum(_column(points, "uncertainty_deg"), 180))
+        draw_points(phase, verdicts, at_hz, phase_deg, np.minimum(uncertainty_deg, 180))
         phase.set_ylabel("Phase (°)")
         phase.yaxis.set_major_locator(MaxNLocator(7, steps=[1, 1.5, 3, 4.5, 9, 10]))
     frequency_axis(axes[-1])
@@ -81,13 +83,11 @@ def residuals_figure(result: TransferResult) -> Figure:
     points = result.points
     parts = [("gain", "db", "dB"), ("phase", "deg", "°")][: _judged_by(result)[1]]
     figure, all_axes = new_figure(rows=len(parts), height_in=1 + 1.8 * len(parts), simulated=result.simulated)
-    at_hz = _column(points, "frequency_hz")
+    (at_hz,) = columns(points, "frequency_hz")
     for axes, (name, suffix, unit) in zip(all_axes, parts, strict=True):
-        error = _column(points, f"{name}_{suffix}") - _column(points, f"expected_{name}_{suffix}")
-        tolerance, uncertainty = (
-            _column(points, f"tolerance_{suffix}"),
-            _column(points, f"uncertainty_{suffix}"),
-        )
+        measured, expected = columns(points, f"{name}_{suffix}", f"expected_{name}_{suffix}")
+        tolerance, uncertainty = columns(points, f"tolerance_{suffix}", f"uncertainty_{suffix}")
+        error = measured - expected
         axes.fill_between(
             at_hz, -tolerance, tolerance, color=GREEN, alpha=0.13, linewidth=0, label="tolerance"
         )
@@ -98,12 +98,6 @@ def residuals_figure(result: TransferResult) -> Figure:
     figure.legend(*all_axes[0].get_legend_handles_labels(), loc="outside upper left", ncols=4, frameon=False)
     frequency_axis(all_axes[-1])
     return figure
-
-
-def add_transfer(page: Page, result: TransferResult) -> None:
-    """Add the verdict, the Bode plot and the residuals."""
-    page.verdict(result.verdict.value, result.reason)
-    add_transfer_plots(result, page)
 
 
 def add_transfer_plots(result: TransferResult, page: Page) -> None:
