@@ -64,7 +64,7 @@ def capture(
     out
         The file to write.
     count
-        How many readings to acquisition, the missed ones included.
+        How many readings to take, the missed ones included.
     bench
         The instruments; by default, all virtual.
     design

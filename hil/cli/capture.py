@@ -1,6 +1,7 @@
 """`pllbench capture`: stream a counter's readings to a file."""
 
 from pathlib import Path
+from typing import Any
 
 import click
 
@@ -35,9 +36,8 @@ from hil.cli.output import DONE, FILE, emit, json_option, progress
 @seed_option
 @json_option
 def command(
-    bench_path: Path | None, count: int, out: Path, design_path: Path | None, rate_hz: float | None,
-    stop_hz: float | None, overwrite: bool, seed: int, as_json: bool,
-) -> int:  # fmt: skip
+    bench_path: Path | None, out: Path, design_path: Path | None, as_json: bool, **options: Any
+) -> int:
     """Capture time intervals, for `pllbench analyze`.
 
     The file is never more than a second behind, and opens however the run ends.
@@ -46,18 +46,9 @@ def command(
     from hil.fixed import load_design
 
     with progress("capture", unit="readings") as advance:
-        result = capture(
-            out,
-            count,
-            bench=load_bench(bench_path) if bench_path else None,
-            design=load_design(design_path) if design_path else None,
-            rate_hz=rate_hz,
-            stop_hz=stop_hz,
-            overwrite=overwrite,
-            seed=seed,
-            progress=advance,
-            tell=note_over_bar,
-        )
+        bench = load_bench(bench_path) if bench_path else None
+        design = load_design(design_path) if design_path else None
+        result = capture(out, bench=bench, design=design, progress=advance, tell=note_over_bar, **options)
     text = (
         f"Wrote {result.samples:,} {'simulated ' if result.simulated else ''}readings, "
         f"{result.tau0_s:g} s apart, to {out}; {result.missing:,} were missed."

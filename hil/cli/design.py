@@ -23,10 +23,8 @@ def command(
     from hil.fixed import noise_budget, summary
 
     design = open_design(design_path)
-    data, parts = (
-        summary.as_data(design),
-        ["\n".join(summary.describe(design)), table(*summary.figures_table(design))],
-    )
+    data = summary.as_data(design)
+    parts = ["\n".join(summary.describe(design)), table(*summary.figures_table(design))]
     budget = None
     if design.has_hardware:
         parts.append(table(*summary.words_table(design.hardware)))

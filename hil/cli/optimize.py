@@ -2,7 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import click
 
@@ -48,15 +48,7 @@ if TYPE_CHECKING:
 @click.option("--seed", type=click.IntRange(min=0), default=0, metavar="N", help="For the model's noise.")
 @json_option
 def command(
-    design_path: Path,
-    jitter_s: float | None,
-    response_error_db: float | None,
-    free_run_error_ppm: float,
-    out: Path | None,
-    overwrite: bool,
-    logic: bool,
-    seed: int,
-    as_json: bool,
+    design_path: Path, out: Path | None, overwrite: bool, logic: bool, as_json: bool, **options: Any
 ) -> int:
     """Find the narrowest words for a design.
 
@@ -70,13 +62,7 @@ def command(
     out = out or design_path.with_name(f"{design_path.stem}-optimized.toml")
     if not overwrite:
         check_free(out)
-    found = optimize(
-        design,
-        jitter_s=jitter_s,
-        response_error_db=response_error_db,
-        free_run_error_ppm=free_run_error_ppm,
-        seed=seed,
-    )
+    found = optimize(design, **options)
     write_words(found.after, source=design_path, out=out, overwrite=overwrite)
     cells, why_not = _count_cells(design, found.design) if logic else (None, ())
     notes = (*found.notes, *why_not)

@@ -82,19 +82,15 @@ def command(
         lines.append(f"It first locked after {with_unit(result.lock_time_s, 's')}.")
     data = {name: getattr(result, name) for name in ("updates", "locked", "state", "lock_time_s", "seconds")}
     if len(errors_s := result.history.phase_error_s[len(result.history.time_s) * 9 // 10 :]):
-        data["phase_error_s"], data["correction_ppm"] = (
-            errors_s.mean(),
-            result.history.correction_ppm[-len(errors_s) :].mean(),
-        )
+        data["phase_error_s"] = errors_s.mean()
+        data["correction_ppm"] = result.history.correction_ppm[-len(errors_s) :].mean()
         lines.append(
             f"Over the last tenth, the mean phase error is {with_unit(data['phase_error_s'], 's')} "
             f"and the mean correction {data['correction_ppm']:.4g} ppm."
         )
-    emit(
-        data | {"simulated": True, "capture": out},
-        "\n".join(lines + [f"Output: {out}"] * bool(out)),
-        as_json=as_json,
-    )
+    if out:
+        lines.append(f"Output: {out}")
+    emit(data | {"simulated": True, "capture": out}, "\n".join(lines), as_json=as_json)
     return DONE
 
 

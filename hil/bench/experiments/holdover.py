@@ -186,10 +186,8 @@ def _watch_s(dut: Dut, rate_hz: float) -> float:
 
 def _bound_s(dut: Dut, acquisition: Acquisition, slots: int) -> Floats:
     """Bound the time error that the design's own oscillator and averaging gather, from runs of the model."""
-    model, window_s = (
-        OutputModel(dut, acquisition.facts["offset_ppm"], budget=_MODEL_UPDATES),
-        dut.averaging_s,
-    )
+    model = OutputModel(dut, acquisition.facts["offset_ppm"], budget=_MODEL_UPDATES)
+    window_s = dut.averaging_s
     start_s = model.locked_s + _steady_s(dut)
     if not (slots := min(slots, int(model.room_s(start_s + window_s) / acquisition.tau0_s))):
         return np.empty(0)
