@@ -33,20 +33,13 @@ def is_yowasp(name: str) -> bool:
 
 def run_tool(name: str, *arguments: str, folder: Path) -> str:
     """Run a tool in `folder`, and return what it printed. YoWASP sees only paths below that folder."""
-    done = subprocess.run(
-        [find_tool(name), *arguments],
-        cwd=folder,
-        capture_output=True,
-        text=True,
-        errors="replace",
-        check=False,
-    )
+    command = [find_tool(name), *arguments]
+    done = subprocess.run(command, cwd=folder, capture_output=True, text=True, errors="replace", check=False)
     printed = done.stdout + done.stderr
     if done.returncode:
         lines = printed.strip().splitlines() or [f"exit status {done.returncode}"]
-        raise GatewareError(
-            f"{name} failed: {next((line for line in lines if 'ERROR' in line), lines[-1])[:300]}"
-        )
+        cause = next((line for line in lines if "ERROR" in line), lines[-1])
+        raise GatewareError(f"{name} failed: {cause[:300]}")
     return printed
 
 

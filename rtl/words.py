@@ -16,6 +16,11 @@ def wrap(value: int, bits: int = WORD_BITS) -> int:
     return (value + half) % (2 * half) - half
 
 
+def limb_of(word: int, index: int) -> int:
+    """One limb of a word, unsigned. Limb 0 is the lowest."""
+    return word >> LIMB_BITS * index & (1 << LIMB_BITS) - 1
+
+
 @dataclass(frozen=True)
 class Coefficient:
     """The gain `mantissa / 2**shift`. A product is rounded to nearest, ties up, and then takes its sign.

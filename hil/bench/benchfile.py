@@ -14,12 +14,12 @@ import instruments
 from hil.bench.errors import BenchError
 from hil.common.tables import Hertz, Table, check_tables
 from hil.common.toml import read_toml
+from hil.fixed.schema import known_version
 from instruments import GENERATORS, Counter, Generator, GeneratorLimits, InstrumentError
 
 BENCH_FORMAT_VERSION = 1
 VIRTUAL = "virtual"
 _USUAL_HIGH_V = 3.3
-_TICC_LEVEL_V = 1.7
 _CLEAR = 0.1  # the share of a swing that must lie on either side of the trigger level
 
 _Resource = Annotated[str, Field(min_length=1, max_length=500)]
@@ -95,17 +95,10 @@ class BoardTable(_InstrumentTable):
 
 
 class _File(Table):
-    format_version: int = BENCH_FORMAT_VERSION
+    format_version: Annotated[int, known_version(BENCH_FORMAT_VERSION)] = BENCH_FORMAT_VERSION
     counter: CounterTable | None = None
     generator: GeneratorTable | None = None
     board: BoardTable | None = None
-
-    @field_validator("format_version")
-    @classmethod
-    def _is_known(cls, version: int) -> int:
-        if version != BENCH_FORMAT_VERSION:
-            raise ValueError(f"is {version}, but this release reads {BENCH_FORMAT_VERSION}. Upgrade pllbench")
-        return version
 
 
 @dataclass(frozen=True, eq=False)
@@ -143,14 +136,14 @@ class Bench:
         """What reaches the counter of the start signal. A 50 Ω input loads the generator's 50 Ω source."""
         if not self.generator:
             return _USUAL_HIGH_V
-        loaded = self.counter.impedance_ohm == 50 and self.counter.model != "ticc"
+        loaded = (self.counter_class.capabilities.fixed_impedance_ohm or self.counter.impedance_ohm) == 50
         return self.generator.high_v * (1 if not loaded else 2 / 3 if self.generator.terminated else 1 / 2)
 
     @property
     def level_v(self) -> float:
         """The trigger level of both inputs."""
-        if self.counter.model == "ticc":
-            return _TICC_LEVEL_V
+        if (fixed_v := self.counter_class.capabilities.fixed_level_v) is not None:
+            return fixed_v
         return round(self.start_high_v / 2, 2) if self.counter.level_v is None else self.counter.level_v
 
     @cached_property

@@ -17,6 +17,7 @@ from hil.bench.benchfile import Bench
 from hil.bench.errors import BenchError
 from hil.common.arrays import Complexes, Floats
 from hil.fixed import Design
+from hil.fixed.synthesis.detectors import DETECTOR_DESIGNS
 from hil.fixed.synthesis.supervision import phase_slope
 
 _EXTERNAL_PULL_PPM = 50.0  # that of an ordinary VCXO
@@ -240,8 +241,8 @@ class Dut(ABC):
     @property
     def linear_range_s(self) -> float:
         """The largest phase error at which the phase detector is linear within 0.1 %."""
-        if self.design.settings.loop.detector == "sine":  # sin(x) / x is 0.999 at 0.012 of a cycle
-            return 0.012 / float(self.output_hz)
+        if cycles := DETECTOR_DESIGNS[self.design.settings.loop.detector].undistorted_cycles:
+            return cycles / float(self.output_hz)
         return self.period_s * self._linear_periods
 
     @cached_property

@@ -4,7 +4,7 @@ import inspect
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
 from hil.common.tables import Hertz, Positive, Table
 from hil.theory import Loop
@@ -15,6 +15,17 @@ from rtl.words import MANTISSA_BITS
 DESIGN_FORMAT_VERSION = 1
 Seconds = Annotated[float, Field(ge=1e-12, le=1e7)]
 Ppm = Annotated[float, Field(ge=1e-6, le=250_000)]
+
+
+def known_version(known: int) -> AfterValidator:
+    """The check of a file's `format_version`, for a format of which this release reads version `known`."""
+
+    def check(version: int) -> int:
+        if version != known:
+            raise ValueError(f"is {version}, but this release reads {known}. Upgrade pllbench")
+        return version
+
+    return AfterValidator(check)
 
 
 class ClockTable(Table):
@@ -161,7 +172,7 @@ class NoiseTable(Table):
 class Settings(Table):
     """A design file's tables, checked."""
 
-    format_version: int = DESIGN_FORMAT_VERSION
+    format_version: Annotated[int, known_version(DESIGN_FORMAT_VERSION)] = DESIGN_FORMAT_VERSION
     clock: ClockTable | None = None
     loop: LoopTable
     words: WordsTable = Field(default_factory=WordsTable)
@@ -171,12 +182,3 @@ class Settings(Table):
     fast_lock: FastLockTable | None = None
     steering: SteeringTable | None = None
     noise: NoiseTable = Field(default_factory=NoiseTable)
-
-    @field_validator("format_version")
-    @classmethod
-    def _is_known(cls, version: int) -> int:
-        if version != DESIGN_FORMAT_VERSION:
-            raise ValueError(
-                f"is {version}, but this release reads {DESIGN_FORMAT_VERSION}. Upgrade pllbench"
-            )
-        return version

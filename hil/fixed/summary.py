@@ -48,9 +48,8 @@ def word_formats(hardware: Hardware) -> list[WordFormat]:
         WordFormat(name, top.bit_length(), 0, scales.tuning_step, limit, fraction, "residue carried")
     )
     for name, gain in design.coefficients.items():
-        scale, unit = (
-            (1.0, "") if any(gain is stage.link for stage in design.stages) else (scales.gain_per_s, "1/s")
-        )
+        is_link = any(gain is stage.link for stage in design.stages)
+        scale, unit = (1.0, "") if is_link else (scales.gain_per_s, "1/s")
         note = f"{gain.mantissa} / 2^{gain.shift} = {gain.value * scale:.6g} {unit}".rstrip()
         step = scale / 2**gain.shift
         words.append(
@@ -61,23 +60,14 @@ def word_formats(hardware: Hardware) -> list[WordFormat]:
 
 def words_table(hardware: Hardware) -> Table:
     def amount(value: float, unit: str) -> str:
-        return (
-            f"{value * 1e6:.5g} ppm"
-            if unit == "fractional" and value > 1e-7
-            else f"{value:.3g} {unit}".removesuffix("fractional").rstrip()
-        )
+        if unit == "fractional" and value > 1e-7:
+            return f"{value * 1e6:.5g} ppm"
+        return f"{value:.3g} {unit}".removesuffix("fractional").rstrip()
 
-    rows = [
-        [
-            w.name,
-            str(w.bits),
-            str(w.fraction_bits),
-            amount(w.step, w.unit),
-            "±" + amount(w.largest, w.unit),
-            w.note,
-        ]
-        for w in word_formats(hardware)
-    ]
+    rows = []
+    for word in word_formats(hardware):
+        step, largest = amount(word.step, word.unit), amount(word.largest, word.unit)
+        rows.append([word.name, str(word.bits), str(word.fraction_bits), step, f"±{largest}", word.note])
     return ["word", "bits", "fraction", "lowest bit", "range", "behaviour or value"], rows
 
 

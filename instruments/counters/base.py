@@ -30,6 +30,8 @@ class Capabilities:
         Its longest dead time. It may miss a start edge that comes sooner than this after the stop edge.
     max_stop_hz
         The fastest stop signal that it can take. Only a counter that reports every edge has such a limit.
+    fixed_level_v, fixed_impedance_ohm
+        The trigger level and the impedance of its inputs, where they cannot be set. Otherwise None.
     """
 
     max_rate_hz: float
@@ -37,6 +39,8 @@ class Capabilities:
     gap_free: bool
     rearm_s: float = 0.0
     max_stop_hz: float = math.inf
+    fixed_level_v: float | None = None
+    fixed_impedance_ohm: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -22,6 +22,7 @@ _PS_PER_S = 10**12
 _BOOT_S = 12.0  # after its banner the board prints a row of dots and pauses, for up to this long
 _NO_BANNER_S = 3.0  # if stamps come for this long with no banner, opening the port did not reset it
 _QUIET_S = 0.002
+_LEVEL_V, _IMPEDANCE_OHM = 1.7, 1e6
 
 
 class TICC(Counter):
@@ -32,7 +33,14 @@ class TICC(Counter):
     """
 
     serial = SerialSettings(baud=115_200)
-    capabilities = Capabilities(max_rate_hz=100, resolution_s=70e-12, gap_free=True, max_stop_hz=100)
+    capabilities = Capabilities(
+        max_rate_hz=100,
+        resolution_s=70e-12,
+        gap_free=True,
+        max_stop_hz=100,
+        fixed_level_v=_LEVEL_V,
+        fixed_impedance_ohm=_IMPEDANCE_OHM,
+    )
 
     def identify(self) -> str:
         """Read the banner that it prints when opening the port resets it."""
@@ -82,7 +90,9 @@ class TICC(Counter):
             raise self._error(
                 "wraps its time stamps too soon to measure a gap: set the wrap to 0 in its menu"
             )
-        self.setup = replace(self.setup, level_v=1.7, impedance_ohm=1e6, external_reference=True)
+        self.setup = replace(
+            self.setup, level_v=_LEVEL_V, impedance_ohm=_IMPEDANCE_OHM, external_reference=True
+        )
         self._period_ps = self._period_s * _PS_PER_S
         self._last_ps: int | None = None
         self._unconfirmed_ps: int | None = None

@@ -19,7 +19,8 @@ _MOST_FETCHED = 10_000
 class CNT91Emulator(ScpiCounterEmulator):
     """Time interval from A to B, and frequency on A, singly or in arrays, in native mode."""
 
-    name, noise_s, rearm_s = "PENDULUM, CNT-91", 50e-12, 8e-6
+    maker, model = "PENDULUM", "CNT-91"
+    noise_s, rearm_s = 50e-12, 8e-6
     memory = 3_500_000
     streams = True
     """Whether it can be read while it runs."""
@@ -29,7 +30,7 @@ class CNT91Emulator(ScpiCounterEmulator):
     plus = ""
 
     def _power_up(self) -> None:
-        self.identity = self.name + ", {}, V1.14 28 Jun 2006"
+        self.identity = f"{self.maker}, {self.model}, {{}}, V1.14 28 Jun 2006"
         self.clock.held = not self.streams
         self._single_rearm_ps = self._meter.rearm_ps
         self._fetched: list[Taken] = []  # kept only for a run that fits the memory
@@ -179,7 +180,7 @@ class CNT91Emulator(ScpiCounterEmulator):
 
 class CNT90Emulator(CNT91Emulator):
     # The dead time includes the delays of the bus and the host, which take no emulated time.
-    name, noise_s, rearm_s = "PENDULUM, CNT-90", 100e-12, 0.01
+    model, noise_s, rearm_s = "CNT-90", 100e-12, 0.01
     memory = 750_000
     streams = False
 
@@ -191,8 +192,8 @@ class CNT90Emulator(CNT91Emulator):
 
 
 class FCA3100Emulator(CNT91Emulator):
-    name = "TEKTRONIX, FCA3100"
+    maker, model = "TEKTRONIX", "FCA3100"
 
 
 class FCA3000Emulator(CNT90Emulator):
-    name = "TEKTRONIX, FCA3000"
+    maker, model = "TEKTRONIX", "FCA3000"

@@ -24,6 +24,8 @@ SAMPLE_CYCLES = 8
 OUTPUT_CYCLES = 4
 """From the wrap of the NCO's phase to the edge on the output pin."""
 
+REFERENCE_PINS = ("ref_in", "ref2_in")
+
 # When the phase error passes the limit, the phase detector gives up a step of whole cycles. Otherwise the
 # word would wrap, and the loop would pull the wrong way.
 SLIP_LIMIT, SLIP_STEP = 1 << 62, 1 << 61

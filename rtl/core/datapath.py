@@ -38,12 +38,11 @@ class Datapath:
     def of(cls, config: CoreConfig) -> Self:
         program = Program(config)
         latency = _START_CYCLES + SLOT_CYCLES * len(program.instructions)
+        late_cycles = 0 if config.oscillator.steering else 1  # `CoreConfig.aligned_phase` gives the reason
         return cls(
             latency_cycles=latency,
             busy_cycles=latency + 2,
-            jump_cycles=latency
-            + OUTPUT_CYCLES
-            + (0 if config.oscillator.steering else 1),  # as `aligned_phase`
+            jump_cycles=latency + OUTPUT_CYCLES + late_cycles,
             delay_cycles=latency - SAMPLE_CYCLES,
             lead_cycles=SAMPLE_CYCLES + OUTPUT_CYCLES + 0.5,
             trace_cycles=3,

@@ -7,11 +7,7 @@ from amaranth.lib.wiring import In, Out
 
 from rtl.core.config import OUTPUT_CYCLES, Nco
 from rtl.signals import registered, taps
-from rtl.words import LIMB_BITS, LIMBS, WORD_BITS
-
-
-def _limb(word: int, index: int) -> int:
-    return word >> LIMB_BITS * index & (1 << LIMB_BITS) - 1
+from rtl.words import LIMB_BITS, LIMBS, WORD_BITS, limb_of
 
 
 class PhaseAccumulator(wiring.Component):
@@ -61,10 +57,10 @@ class PhaseAccumulator(wiring.Component):
             # A late limb starts as far before zero as it runs late, so that the whole starts at zero.
             start = -index * nco.centre
             limb = Signal(
-                LIMB_BITS - low, init=_limb(start, index) >> low, name=f"phase{index}", reset_less=True
+                LIMB_BITS - low, init=limb_of(start, index) >> low, name=f"phase{index}", reset_less=True
             )
             total = (limb + step[low:] + carry)[: len(limb) + 1]
-            m.d.sync += limb.eq(Mux(jump[index], _limb(jump_phase, index) >> low, total))
+            m.d.sync += limb.eq(Mux(jump[index], limb_of(jump_phase, index) >> low, total))
             m.d.comb += self.phase.word_select(index, LIMB_BITS)[low:].eq(limb)
             # At power-up, each carry is the one that the limbs below would have made a clock earlier.
             below = (1 << LIMB_BITS * (index + 1)) - 1
@@ -117,6 +113,6 @@ class PhaseAccumulator(wiring.Component):
         ending = taps(m, last, LIMBS, "ending")
         last_step = nco.cycle - (divide - 1) * nco.centre
         return [
-            Mux(ending[index], Const(_limb(last_step, index), LIMB_BITS), _limb(nco.centre, index))
+            Mux(ending[index], Const(limb_of(last_step, index), LIMB_BITS), limb_of(nco.centre, index))
             for index in range(LIMBS)
         ]

@@ -5,7 +5,7 @@ from amaranth.build import Platform
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from rtl.core.config import CoreConfig
+from rtl.core.config import REFERENCE_PINS, CoreConfig
 from rtl.core.dac import DAC_PINS, Dac
 from rtl.core.datapath import Datapath
 from rtl.core.nco import PhaseAccumulator
@@ -21,7 +21,7 @@ from rtl.words import LIMBS
 def loop_pins(config: CoreConfig) -> dict[str, wiring.Member]:
     """The one-bit ports of a configuration, other than those of the host."""
     steering = config.oscillator.steering
-    inputs = ("ref_in", "ref2_in")[: config.inputs.count]
+    inputs = REFERENCE_PINS[: config.inputs.count]
     outputs = ("clock_out", "locked", *(DAC_PINS[steering.drive] if steering else ()))
     return dict.fromkeys(inputs, In(1)) | dict.fromkeys(outputs, Out(1))
 
@@ -59,7 +59,7 @@ class Core(wiring.Component):
         control = Signal(len(Control), init=config.power_up_values["control"])
 
         references = [ReferenceInput(config.inputs) for _ in range(config.inputs.count)]
-        for reference, name in zip(references, loop_pins(config), strict=False):
+        for reference, name in zip(references, REFERENCE_PINS, strict=False):
             m.submodules[f"{name}put"] = reference
             m.d.comb += reference.pin.eq(getattr(self, name))
         second, event, valid = self._select(m, references, control)

@@ -92,10 +92,10 @@ def build_bitstream(
         If the board is unknown; a pin is missing, unknown or taken; the board cannot make the system clock
         exactly, or that clock is too slow for the UART; or a tool or the programmer is missing or fails.
     """
-    definition, out = find_board(board, pins or {}), Path(out)
-    platform = definition.platform()
+    out = Path(out)
+    platform, pins = find_board(board, pins or {})
     family = find_family(platform)(platform, config.system_hz)
-    top = Top(config, family, definition.pins)
+    top = Top(config, family, pins)
     plan = platform.prepare(top, BUILD_NAME, **family.tool_options())
     report = family.run_tools(plan, out, _DEFAULT_SEEDS if seed is None else [seed], announce)
     candidates = (out / (BUILD_NAME + suffix) for suffix in family.bitstream_suffixes)

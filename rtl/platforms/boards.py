@@ -4,7 +4,6 @@ import importlib
 import inspect
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass
 from fractions import Fraction
 
 from amaranth import ClockSignal, Const, Elaboratable, Module, Signal
@@ -12,16 +11,15 @@ from amaranth.build import Attrs, Clock, Pins, Platform, Resource, ResourceError
 from amaranth.lib import io
 from amaranth.lib.wiring import In
 
-from rtl.core.config import CoreConfig
+from rtl.core.config import REFERENCE_PINS, CoreConfig
 from rtl.errors import GatewareError
 from rtl.platforms.clocking import add_system_domain, buffer_oscillator, choose_pll
 from rtl.platforms.family import FpgaFamily
 from rtl.uart_core import CoreWithUart
 
-_PULLED = ("ref_in", "ref2_in")  # A reference input that is left open must not pick up its neighbour.
 _OPTIONAL_SIGNALS = ("locked", "uart_rx", "uart_tx")  # The loop runs without them.
 _SIGNALS = (
-    "ref_in", "ref2_in", "clock_out", "oscillator_in", "dac_out", "dac_cs_n", "dac_sclk", "dac_mosi",
+    *REFERENCE_PINS, "clock_out", "oscillator_in", "dac_out", "dac_cs_n", "dac_sclk", "dac_mosi",
     *_OPTIONAL_SIGNALS,
 )  # fmt: skip
 
@@ -53,16 +51,11 @@ KNOWN_BOARDS = {
 }
 
 
-@dataclass(frozen=True)
-class BoardDefinition:
-    """A board's platform in amaranth-boards, and the pin for each signal."""
+def find_board(name: str, pins: Mapping[str, str]) -> tuple[Platform, dict[str, str]]:
+    """A board's platform, and the pin for each signal: `pins` over the board's defaults.
 
-    platform: type[Platform]
-    pins: Mapping[str, str]
-
-
-def find_board(name: str, pins: Mapping[str, str]) -> BoardDefinition:
-    """A known board, or `module` or `module:Class` of amaranth-boards, with `pins` over its defaults."""
+    `name` is a known board, or `module` or `module:Class` of amaranth-boards.
+    """
     for signal, pin in pins.items():
         if signal not in _SIGNALS:
             raise GatewareError(f"There is no signal {signal[:40]!r}. Choose from {', '.join(_SIGNALS)}.")
@@ -87,7 +80,7 @@ def find_board(name: str, pins: Mapping[str, str]) -> BoardDefinition:
     if class_name not in classes and (class_name or len(classes) != 1):
         choices = " or ".join(f"{module_name}:{key}" for key in classes)
         raise GatewareError(f"Name the platform as {choices or 'module:Class'}.")
-    return BoardDefinition(classes[class_name or next(iter(classes))], {**defaults, **pins})
+    return classes[class_name or next(iter(classes))](), {**defaults, **pins}
 
 
 class Top(Elaboratable):
@@ -130,7 +123,9 @@ class Top(Elaboratable):
         if name not in self._pins:
             raise GatewareError(f"This design needs a pin for {name} on this board. Add --pin {name}=PIN.")
         family, pin = self._family, self._pins[name]
-        attributes = Attrs(**family.pin_attributes, **(family.pull_attributes if name in _PULLED else {}))
+        # A reference input that is left open must not pick up its neighbour.
+        pull = family.pull_attributes if name in REFERENCE_PINS else {}
+        attributes = Attrs(**family.pin_attributes, **pull)
         try:
             family.platform.add_resources([Resource(name, 0, Pins(pin, dir=direction), attributes, *extras)])
             port = family.platform.request(name, dir="-")

@@ -8,7 +8,7 @@ from amaranth.lib.wiring import In, Out
 from rtl.sequencer.assembler import SLOT_CYCLES, Assembler, Flag, Op
 from rtl.sequencer.multiplier import Multiplier
 from rtl.signals import registered, taps
-from rtl.words import LIMB_BITS, LIMBS, WORD_BITS
+from rtl.words import LIMB_BITS, LIMBS, WORD_BITS, limb_of
 
 _LAST_BEAT = 7
 
@@ -54,7 +54,7 @@ class Sequencer(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        limbs = [word >> LIMB_BITS * i & 0xFFFF for word in self._program.memory for i in range(LIMBS)]
+        limbs = [limb_of(word, i) for word in self._program.memory for i in range(LIMBS)]
         m.submodules.words = words = _whole_memory(LIMB_BITS, limbs)
         m.submodules.multiplier = multiplier = Multiplier()
         read_a, read_b, write = words.read_port(), words.read_port(), words.write_port()

@@ -7,7 +7,7 @@ import subprocess
 import tempfile
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, closing, contextmanager, suppress
 from importlib import resources
 from pathlib import Path
 from typing import Any, Protocol
@@ -27,6 +27,7 @@ from rtl.tools import cxxrtl_headers, find_compiler, run_tool
 
 ENGINES = ("amaranth", "cxxrtl", "netlist")
 _KEPT_LIBRARIES = 64
+_COMPILER_FLAGS = ("-std=c++14", "-DNDEBUG", "-shared", "-fPIC", "-fvisibility=hidden")
 _SCRIPTS = {
     "cxxrtl": "proc; flatten; opt -nosdff -nodffe; opt_clean -purge",
     # Yosys's own models of the iCE40 cells take the place of the blanks that synthesis leaves.
@@ -110,13 +111,8 @@ def _load(config: CoreConfig, engine: str) -> ctypes.CDLL:
     design = rtlil.convert(Harness(config, pins_only=engine == "netlist"), emit_src=False)
     driver = resources.files("rtl.simulation").joinpath("driver.cc").read_text(encoding="utf-8")
     script = f"read_rtlil top.il; {_SCRIPTS[engine]}; write_cxxrtl -g0 top.cc"
-    recipe = (
-        design,
-        driver,
-        script,
-        compiler,
-        run_tool("yosys", "-V", folder=Path(tempfile.gettempdir())).splitlines()[-1],
-    )
+    yosys_version = run_tool("yosys", "-V", folder=Path(tempfile.gettempdir())).splitlines()[-1]
+    recipe = (design, driver, script, compiler, yosys_version)
     library = _cache_folder() / f"{hashlib.sha256(repr(recipe).encode()).hexdigest()[:32]}.so"
     if not library.exists():
         with tempfile.TemporaryDirectory(dir=library.parent) as name:
@@ -125,27 +121,16 @@ def _load(config: CoreConfig, engine: str) -> ctypes.CDLL:
             (folder / "driver.cc").write_text(driver, encoding="utf-8")
             run_tool("yosys", "-q", "-p", script, folder=folder)
             speed = "-O1" if engine == "netlist" else "-O2"  # a netlist would take minutes at -O2
-            flags = [
-                "-std=c++14",
-                speed,
-                "-DNDEBUG",
-                "-shared",
-                "-fPIC",
-                "-fvisibility=hidden",
-                f"-I{headers}",
-            ]
-            done = subprocess.run(
-                [compiler, *flags, "driver.cc", "-o", "top.so"], cwd=folder, capture_output=True, text=True
-            )
+            command = [compiler, *_COMPILER_FLAGS, speed, f"-I{headers}", "driver.cc", "-o", "top.so"]
+            done = subprocess.run(command, cwd=folder, capture_output=True, text=True)
             if done.returncode:
                 raise GatewareError(
                     f"{compiler} could not compile the gateware; set CXX to g++ or clang++. "
                     f"It said: {done.stderr[:200]}"
                 )
             (folder / "top.so").replace(library)
-        for old in sorted(library.parent.glob("*.so"), key=lambda path: path.stat().st_mtime)[
-            :-_KEPT_LIBRARIES
-        ]:
+        oldest_first = sorted(library.parent.glob("*.so"), key=lambda path: path.stat().st_mtime)
+        for old in oldest_first[:-_KEPT_LIBRARIES]:
             with suppress(OSError):  # another process may have it open
                 old.unlink()
     return ctypes.CDLL(str(library))
@@ -172,8 +157,7 @@ def open_engine(name: str, config: CoreConfig, *, vcd: Path | None = None) -> It
                 stack.enter_context(engine.simulator.write_vcd(file))
             yield engine
         elif file:
-            yield stack.enter_context(
-                Recording(CompiledEngine(config, engine=name).run, file, system_hz=config.system_hz)
-            )
+            recording = Recording(CompiledEngine(config, engine=name).run, file, system_hz=config.system_hz)
+            yield stack.enter_context(closing(recording))
         else:
             yield CompiledEngine(config, engine=name)

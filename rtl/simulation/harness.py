@@ -5,7 +5,7 @@ from amaranth.build import Platform
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
-from rtl.core.config import CoreConfig
+from rtl.core.config import REFERENCE_PINS, CoreConfig
 from rtl.core.top import Core
 from rtl.host.registers import ADDRESS_BITS
 from rtl.uart_core import CoreWithUart
@@ -53,21 +53,16 @@ class Harness(wiring.Component):
         m = Module()
         given, seen = INPUTS(self.i[: INPUTS.size]), OUTPUTS(self.o[: OUTPUTS.size])
         m.submodules.design = design = CoreWithUart(self._config) if self._pins_only else Core(self._config)
-        m.d.comb += [
-            design.ref_in.eq(given.ref_in),
-            seen.clock_out.eq(design.clock_out),
-            seen.locked.eq(design.locked),
-        ]
-        if self._config.inputs.count == 2:
-            m.d.comb += design.ref2_in.eq(given.ref2_in)
+        for name in REFERENCE_PINS[: self._config.inputs.count]:
+            m.d.comb += getattr(design, name).eq(given[name])
+        m.d.comb += [seen.clock_out.eq(design.clock_out), seen.locked.eq(design.locked)]
         if self._pins_only:
             m.d.comb += [design.uart_rx.eq(~given.uart_rx_low), seen.uart_tx_low.eq(~design.uart_tx)]
             return m
 
         bus = design.bus
-        m.d.comb += [
-            getattr(bus, name).eq(given[name]) for name in ("strobe", "write", "address", "write_data")
-        ]
+        for name in ("strobe", "write", "address", "write_data"):
+            m.d.comb += getattr(bus, name).eq(given[name])
         m.d.comb += [seen.done.eq(bus.done), seen.read_data.eq(Mux(bus.done, bus.read_data, 0))]
         design.connect_probes(m, seen)
         return m

@@ -58,10 +58,9 @@ class UartHost:
         return self.sent(frame(REQUEST, access, access.value or 0), access.cycle - self.lead_cycles)
 
     def sent(self, data: bytes, cycle: int) -> Toggles:
-        levels = [
-            1,
-            *(level for byte in data for level in (0, *(byte >> index & 1 for index in range(8)), 1)),
-        ]
+        levels = [1]  # The line idles high. Each byte is a start bit, eight data bits and a stop bit.
+        for byte in data:
+            levels += [0, *(byte >> index & 1 for index in range(8)), 1]
         return cycle + np.flatnonzero(np.diff(levels)) * self._bit_cycles, bit(INPUTS, "uart_rx_low")
 
     def received(self, outputs: Wave) -> bytes:

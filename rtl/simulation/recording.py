@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from fractions import Fraction
-from typing import Self, TextIO
+from typing import TextIO
 
 from vcd import VCDWriter
 
@@ -34,8 +34,5 @@ class Recording:
             self._writer.change(self._variables[name], int(cycle * self._period_ps), value)
         return outputs
 
-    def __enter__(self) -> Self:
-        return self
-
-    def __exit__(self, *_: object) -> None:
+    def close(self) -> None:
         self._writer.close()

@@ -154,15 +154,13 @@ def verify(
     for run in runs:
         start = done
         with open_engine(engine, run.built.config, vcd=vcd) as simulator:
-            sides = (
-                ModelSide(run.modelled, run.scenario),
-                GatewareSide(run.built, run.scenario, simulator, run.host),
-            )
+            model_side = ModelSide(run.modelled, run.scenario)
+            gateware_side = GatewareSide(run.built, run.scenario, simulator, run.host)
             tally.begin(run.name, only=_SEEN_AT_PINS if engine == "netlist" else None)
             for cycle in np.linspace(0, run.scenario.cycles, _CHUNKS + 1)[1:].astype(int).tolist():
                 # By this cycle, both sides have reported every event.
                 settled = cycle - run.host.trail_cycles - run.modelled.latency_cycles
-                tally.add(*(side.run(cycle) for side in sides), settled=settled)
+                tally.add(model_side.run(cycle), gateware_side.run(cycle), settled=settled)
                 done = start + cycle
                 if progress:
                     progress(done, total)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from hil.common.units import PS_PER_S
 from hil.fixed import DesignError, Hardware
 from hil.fixed.model.core import first_at_or_after
+from rtl.core.config import REFERENCE_PINS
 from rtl.simulation.engines import CompiledEngine
 from rtl.simulation.harness import OUTPUTS
 from rtl.simulation.host import Access, BusHost, Toggles, pulses
@@ -75,7 +76,7 @@ class CompiledCore:
             )
         self._engine, self._host = CompiledEngine(config), BusHost(config)
         self._period_ps = float(PS_PER_S / config.system_hz) / (1 + offset_ppm * 1e-6)
-        self._names = ("ref_in", "ref2_in")[: config.inputs.count]
+        self._names = REFERENCE_PINS[: config.inputs.count]
         self._waiting = [np.empty(0, np.int64) for _ in self._names]
         self._edges_ps = np.empty(0, np.int64)
         self._cycle = self._level = self.now_ps = 0

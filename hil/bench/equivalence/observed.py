@@ -8,7 +8,7 @@ import numpy as np
 from hil.bench.equivalence.scenario import Scenario
 from hil.common.units import PS_PER_S
 from hil.fixed import Hardware, Model
-from rtl.core.config import OUTPUT_CYCLES
+from rtl.core.config import OUTPUT_CYCLES, REFERENCE_PINS
 from rtl.core.datapath import Datapath
 from rtl.host.registers import Status
 from rtl.simulation.engines import Engine
@@ -59,9 +59,7 @@ class GatewareSide:
         self, hardware: Hardware, scenario: Scenario, engine: Engine, host: BusHost | UartHost
     ) -> None:
         self._engine, self._host, self._cycle = engine, host, 0
-        references = [
-            pulses(name, edges) for name, edges in zip(("ref_in", "ref2_in"), scenario.edges, strict=False)
-        ]
+        references = map(pulses, REFERENCE_PINS, scenario.edges)
         self._inputs = Wave.of_toggles([*references, *map(host.toggles, scenario.accesses)])
         self._reads = [access for access in reversed(scenario.accesses) if access.value is None]
         self._datapath = Datapath.of(hardware.config)
@@ -89,9 +87,8 @@ class GatewareSide:
             access = self._reads.pop()
             answer = self._host.answer(access, recent)
             streams["register"].append(np.array([[access.cycle], [_NO_ANSWER if answer is None else answer]]))
-        keep = min(
-            int(np.searchsorted(recent.cycles, until_cycle - self._host.trail_cycles)), len(recent.cycles) - 1
-        )
+        first_needed = int(np.searchsorted(recent.cycles, until_cycle - self._host.trail_cycles))
+        keep = min(first_needed, len(recent.cycles) - 1)
         self._recent, self._cycle = Wave(recent.cycles[keep:], recent.values[keep:]), until_cycle
         return streams
 

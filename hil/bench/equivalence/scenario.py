@@ -10,7 +10,7 @@ from rtl.core.config import SLIP_LIMIT
 from rtl.host.registers import ADDRESS_BITS, REGISTERS, Control
 from rtl.simulation.host import Access, BusHost, UartHost
 from rtl.simulation.waves import Integers
-from rtl.words import LIMB_BITS, Coefficient
+from rtl.words import LIMBS, Coefficient, limb_of
 
 
 class Scenario:
@@ -64,16 +64,10 @@ class Scenario:
         for share in (0.02, self._random.random(), 0.98):  # glitches
             self._edges[0].append(np.array([round(self._due[0] + share * self._period)]))
             self._wait(2)
-        for shift in (
-            -inputs.early_cycles,
-            -inputs.early_cycles - 1,
-            inputs.late_cycles,
-            inputs.late_cycles + 1,
-        ):
+        early, late = inputs.early_cycles, inputs.late_cycles
+        for shift in (-early, -early - 1, late, late + 1):  # just inside and outside each end of the window
             last = next((int(part[-1]) for part in reversed(self._edges[0]) if len(part)), 0)
-            self._edges[0].append(
-                np.array([last + inputs.period_cycles + shift])
-            )  # at the window's very edges
+            self._edges[0].append(np.array([last + inputs.period_cycles + shift]))
             self._due[0] += self._period
             self._wait(3)
 
@@ -116,17 +110,16 @@ class Scenario:
     def _saturate_and_wrap(self) -> None:
         """Offsets too large for the tuning range, and then for the detector's word itself."""
         for offset in (SLIP_LIMIT // 2 * 3, -SLIP_LIMIT // 2 * 3, 0):
-            self._access(REGISTERS["phase_offset"].addresses[-1], offset >> 3 * LIMB_BITS & 0xFFFF)
+            self._access(REGISTERS["phase_offset"].addresses[-1], limb_of(offset, LIMBS - 1))
             self._apply(3)
         self._read("phase_error")
 
     def _wrong_frequency(self) -> None:
         monitor, usual = self._config.inputs.monitor, self._offsets[0]
         assert monitor
-        for cycles in (
-            monitor.reject_cycles + self._random.randint(-1, 2),
-            monitor.accept_cycles + self._random.randint(-1, 1),
-        ):
+        near_reject = monitor.reject_cycles + self._random.randint(-1, 2)
+        near_accept = monitor.accept_cycles + self._random.randint(-1, 1)
+        for cycles in (near_reject, near_accept):
             self._offsets[0] = self._random.choice([-1, 1]) * cycles / monitor.gate_cycles
             self._wait(self._validation)
         self._offsets[0] = usual
@@ -144,7 +137,7 @@ class Scenario:
 
     def _write(self, name: str, value: int) -> None:
         for limb, address in enumerate(REGISTERS[name].addresses):
-            self._access(address, value >> LIMB_BITS * limb & 0xFFFF)
+            self._access(address, limb_of(value, limb))
 
     def _read(self, *names: str) -> None:
         for name in names:

@@ -26,9 +26,8 @@ def shorten(hardware: Hardware) -> Hardware:
     centre = max(math.floor(ratio * config.oscillator.cycle / cycles) >> unused, 4) << unused
 
     # Larger tuning steps make up for the shorter period, so that the loop moves as far in each update.
-    speedup_bits = (
-        0 if steering else round(math.log2(config.inputs.period_cycles * config.inputs.divider / cycles))
-    )
+    speedup = config.inputs.period_cycles * config.inputs.divider / cycles
+    speedup_bits = 0 if steering else round(math.log2(speedup))
     guard_bits = max(config.filter.guard_bits - max(speedup_bits, 0), 0)
     steps = config.filter.limit >> guard_bits
     limit = (steps if steering else min(steps, centre >> unused + 2)) << guard_bits
@@ -65,9 +64,8 @@ def shorten(hardware: Hardware) -> Hardware:
 def _inputs(config: CoreConfig, period: int, divider: int) -> Inputs:
     inputs = replace(config.inputs, period_cycles=period, divider=divider)
     if inputs.monitor:
-        return replace(
-            inputs, early_cycles=12, late_cycles=24, monitor=Monitor(3, 3 * period * divider, 6, 8, 1)
-        )
+        monitor = Monitor(3, 3 * period * divider, accept_cycles=6, reject_cycles=8, most_strays=1)
+        return replace(inputs, early_cycles=12, late_cycles=24, monitor=monitor)
     if inputs.early_cycles == config.inputs.period_cycles - 2 and divider > 1:
         return replace(inputs, early_cycles=period - 2, late_cycles=period - 2)
     window = min(period // 2 - 1, period * divider - Datapath.of(config).busy_cycles)

@@ -176,7 +176,7 @@ def _emulator(known: Mapping[str, E], model: str, driver: type[Counter | Generat
     if model in known:
         return known[model]
     for key, emulator in known.items():
-        names = (key, key.replace("cnt", "cnt-"), getattr(emulator, "model", key))
+        names = (key, getattr(emulator, "model", key))
         if any(re.fullmatch(driver.models, name, re.IGNORECASE) for name in names):
             return emulator
     kind = "counter" if issubclass(driver, Counter) else "generator"

@@ -13,7 +13,7 @@ from hil.fixed.errors import DesignError
 from hil.fixed.model.kernel import records
 from hil.fixed.synthesis.hardware import Hardware
 from rtl.host.registers import ADDRESS_BITS, REGISTERS, Control, Status
-from rtl.words import LIMB_BITS, LIMBS
+from rtl.words import LIMBS, limb_of
 
 LONGEST_S = 100 * 86_400  # times are 64-bit picoseconds
 _NO_EDGES = np.empty(0, dtype=np.int64)
@@ -227,10 +227,8 @@ class Model:
         from hil.fixed.model.kernel.top import run
 
         room = int(1.02 * (until_ps - self.now_ps) / PS_PER_S / self._period_s) + 4
-        rows, states = (
-            np.empty(_CARRIED_ROWS + room, records.ROW),
-            np.empty((room, self._kept_states), np.int64),
-        )
+        rows = np.empty(_CARRIED_ROWS + room, records.ROW)
+        states = np.empty((room, self._kept_states), np.int64)
         rows[:_CARRIED_ROWS], count = self._rows, 0
         while True:
             if self._draw_wander and (short := room - count + 1 - len(self._wander_s)) > 0:
@@ -289,7 +287,7 @@ class Model:
 
     def _store(self, name: str, value: int) -> None:
         for limb, address in enumerate(REGISTERS[name].addresses):
-            self._registers[address] = value >> LIMB_BITS * limb & 0xFFFF
+            self._registers[address] = limb_of(value, limb)
 
     def _stage(self) -> None:
         words = np.array(self._registers, dtype="<u2").view("<i8")

@@ -17,6 +17,7 @@ from hil.fixed.errors import DesignError
 from hil.fixed.model.core import LONGEST_S, Model, Trace
 from hil.fixed.model.sources import Source
 from hil.fixed.model.stimulus import Edges, Stimulus
+from hil.fixed.model.sweeps import check_seed
 from hil.fixed.synthesis.hardware import Hardware
 from hil.timing import CaptureWriter, Record
 from rtl.host.registers import LockState, Status
@@ -141,8 +142,7 @@ def simulate(
     noise, oscillator = Source.of(design, "reference"), Source.of(design, "oscillator")
     seconds = _duration_s(design, seconds, [reference.capture or noise.capture, oscillator.capture])
     period_s, end_ps = design.realised.period_s, round(seconds * PS_PER_S)
-    if seed < 0:
-        raise DesignError(f"A seed cannot be negative ({seed}).")
+    check_seed(seed)
     if keep_output and seconds / period_s > MOST_KEPT:
         raise DesignError(
             f"Only {MOST_KEPT:,} readings can be kept in memory. Write the output to a file instead."
@@ -156,10 +156,8 @@ def simulate(
         offset_ppm=oscillator.offset_ppm,
         wander=oscillator.wander(tau0_s=period_s, seed=3 * seed + 2),
     )
-    counter, log = (
-        _PerfectCounter(hardware),
-        _Log(hardware, stride=math.ceil(seconds / period_s / history_points)),
-    )
+    counter = _PerfectCounter(hardware)
+    log = _Log(hardware, stride=math.ceil(seconds / period_s / history_points))
     settings = {"design": design.name, "identity": f"{design.config.identity:08x}", "seed": seed}
     kept = []
     with (

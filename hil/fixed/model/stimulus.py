@@ -91,12 +91,8 @@ class Edges:
             raise DesignError(
                 "The stimulus takes the reference more than 25 % off frequency. Use less offset or drift."
             )
-        if max(
-            abs(stimulus.phase_s),
-            abs(stimulus.phase_step_s),
-            abs(stimulus.sine_peak_s),
-            stimulus.jitter_rms_s,
-        ) > max(seconds, float(1 / reference_hz)):
+        shifts_s = (stimulus.phase_s, stimulus.phase_step_s, stimulus.sine_peak_s, stimulus.jitter_rms_s)
+        if max(map(abs, shifts_s)) > max(seconds, float(1 / reference_hz)):
             raise DesignError(
                 "The stimulus moves the edges by more than the whole run. Its times are in seconds."
             )

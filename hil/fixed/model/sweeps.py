@@ -48,7 +48,7 @@ def sweep(
     DesignError
         If the seed is negative. An error in a run is raised too, and ends the sweep.
     """
-    _check_seed(seed)
+    check_seed(seed)
     return _gather(run, [(case, seed) for case in cases], executor, progress)
 
 
@@ -89,14 +89,14 @@ def monte_carlo(
     DesignError
         If `runs` is out of range or the seed is negative. An error in a run is raised too.
     """
-    _check_seed(seed)
+    check_seed(seed)
     if not 1 <= runs <= MOST_RUNS:
         raise DesignError(f"A Monte Carlo study can have from 1 to {MOST_RUNS:,} runs, not {runs}.")
     seeds = np.random.SeedSequence(seed).generate_state(runs, np.uint64).tolist()
     return _gather(run, [(case, own_seed) for own_seed in seeds], executor, progress)
 
 
-def _check_seed(seed: int) -> None:
+def check_seed(seed: int) -> None:
     if seed < 0:
         raise DesignError(f"A seed cannot be negative ({seed}).")
 

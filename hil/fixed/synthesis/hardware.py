@@ -11,17 +11,10 @@ from hil.common.arrays import Floats
 from hil.common.reprs import short_repr
 from hil.fixed.errors import DesignError
 from hil.fixed.schema import Settings
-from hil.fixed.synthesis import supervision
+from hil.fixed.synthesis import loop_filter, supervision
 from hil.fixed.synthesis.detectors import DETECTOR_DESIGNS, DetectorDesign
 from hil.fixed.synthesis.frequency_plan import FrequencyPlan, check_clocks
-from hil.fixed.synthesis.loop_filter import (
-    Scales,
-    compensate,
-    discretise,
-    most_guard_bits,
-    quantise,
-    realised_loop,
-)
+from hil.fixed.synthesis.loop_filter import Scales
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.synthesis.warnings import design_warnings
 from hil.theory import Loop
@@ -110,9 +103,8 @@ class Hardware:
             The fractional frequency, from nominal, that each asks for.
         """
         nco = self.config.oscillator
-        return (
-            (np.asarray(tuning_word) - nco.tuning_centre) >> nco.tuning_step_bits
-        ) * self.scales.tuning_step
+        steps = (np.asarray(tuning_word) - nco.tuning_centre) >> nco.tuning_step_bits
+        return steps * self.scales.tuning_step
 
 
 def synthesise(settings: Settings, loop: Loop) -> Hardware:
@@ -125,10 +117,11 @@ def synthesise(settings: Settings, loop: Loop) -> Hardware:
     _check_features(settings, loop, detector)
     plan, draft = _choose_divider(settings, loop, detector)
     timing = _timing_s(plan, draft)
-    gains = compensate(loop, **timing) if settings.loop.compensate else None
-    config, scales = _configure(plan, detector, gains or discretise(loop, **timing), draft.busy_cycles)
+    gains = loop_filter.compensate(loop, **timing) if settings.loop.compensate else None
+    gains = gains or loop_filter.discretise(loop, **timing)
+    config, scales = _configure(plan, detector, gains, draft.busy_cycles)
     datapath = Datapath.of(config)
-    realised = realised_loop(config.filter, scales, **_timing_s(plan, datapath))
+    realised = loop_filter.realised_loop(config.filter, scales, **_timing_s(plan, datapath))
     if not realised.is_stable:
         raise DesignError(_why_unstable(plan, timing))
     warnings = tuple(design_warnings(plan, detector, config.inputs, scales, realised))
@@ -144,16 +137,15 @@ def _configure(
     words, holdover, gears = plan.settings.words, supervision.holdover(plan), supervision.gears(plan)
     gains_per_s = [gains.direct_per_s, *(stage.feed_per_s for stage in gains.stages)]
     scales = Scales(plan.phase_unit_s, plan.tuning_step, guard_bits=0)
-    most = most_guard_bits(
+    most = loop_filter.most_guard_bits(
         scales,
         gain_per_s=max(*map(abs, gains_per_s), plan.crossover_per_s * 2**gears if gears else 0),
         largest_input=detector.largest_output(plan),
         largest_sum=plan.limit * 2 ** (holdover.window_bits if holdover else 0),
     )
     if most < 0 and not (words.phase_bits or plan.settings.steering):  # coarser tuning steps make room
-        return _configure(
-            replace(plan, most_phase_bits=plan.nco.phase_bits + most), detector, gains, busy_cycles
-        )
+        coarser = replace(plan, most_phase_bits=plan.nco.phase_bits + most)
+        return _configure(coarser, detector, gains, busy_cycles)
     if most < (words.guard_bits or 0):
         remedy = f"guard_bits of at most {most}" if most >= 0 else f"{-most} fewer phase_bits or dac_bits"
         raise DesignError(f"The filter's words would overflow. Use {remedy}.")
@@ -162,7 +154,7 @@ def _configure(
         system_hz=plan.system_hz,
         inputs=supervision.inputs(plan, busy_cycles=busy_cycles),
         detector=PhaseDetector(plan.settings.loop.detector, plan.ratio, detector.bang(plan)),
-        filter=quantise(gains, scales, limit=plan.limit, mantissa_bits=words.mantissa_bits),
+        filter=loop_filter.quantise(gains, scales, limit=plan.limit, mantissa_bits=words.mantissa_bits),
         oscillator=plan.nco,
         lock=supervision.lock(plan, detector),
         rejoin=supervision.phase_build_out(plan),
@@ -211,7 +203,7 @@ def _choose_divider(
                 f"{NARROWEST / plan.period_s:.3g} to {WIDEST / plan.period_s:.4g} Hz."
             )
         # The latency depends on which gains exist and hardly on their values, so a draft will tell it.
-        gains = discretise(loop, period_s=plan.period_s, delay_s=0, lead_s=0)
+        gains = loop_filter.discretise(loop, period_s=plan.period_s, delay_s=0, lead_s=0)
         draft = Datapath.of(_configure(plan, detector, gains, busy_cycles=0)[0])
         least = math.ceil(_SPARE * draft.busy_cycles * reference_hz * plan.clock_s)
         if divider >= least:
@@ -225,9 +217,8 @@ def _choose_divider(
 
 
 def _why_unstable(plan: FrequencyPlan, timing: dict[str, float]) -> str:
-    stable = [
-        gain for gain in np.geomspace(1, 0.01, 200) if discretise(plan.loop, gain=gain, **timing).is_stable
-    ]
+    gains = np.geomspace(1, 0.01, 200)
+    stable = [gain for gain in gains if loop_filter.discretise(plan.loop, gain=gain, **timing).is_stable]
     if stable and stable[0] == 1:
         return "The loop is unstable once its coefficients are rounded. Use more [words] mantissa_bits."
     gain = f"at most {stable[0]:.0%} of its gain, " if stable else ""

@@ -23,7 +23,7 @@ ARTY = "arty_a7:ArtyA7_35Platform"
 
 
 def family_of(board, system_hz=48_000_000):
-    platform = find_board(board, {}).platform()
+    platform, _ = find_board(board, {})
     return find_family(platform)(platform, Fraction(system_hz))
 
 

@@ -22,6 +22,8 @@ class DetectorDesign(ABC):
     """Whether its output is the phase error itself, as holdover, fast lock and switching need."""
     peak_rad: ClassVar[float] = 0.0
     """If its output peaks within a cycle, that peak. The default frequency limit leaves room for it."""
+    undistorted_cycles: ClassVar[float | None] = None
+    """If its characteristic is curved, the error in output cycles up to which it is linear within 0.1 %."""
     overflow: ClassVar[str] = "slips whole cycles beyond"
     """What becomes of an error beyond its range, for the table of words."""
     budget_note: ClassVar[str | None] = None

@@ -11,6 +11,7 @@ from hil.fixed.synthesis.frequency_plan import FrequencyPlan
 
 class SineDesign(DetectorDesign):
     peak_rad = 1.0
+    undistorted_cycles = 0.012  # sin(x) / x is 0.999 at this share of a cycle
     overflow = "wraps to one cycle"
     budget_note = "The sine detector is taken as linear, which holds for phase errors under 1/20 of a cycle."
 
