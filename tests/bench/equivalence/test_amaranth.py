@@ -95,7 +95,7 @@ def test_a_senseless_length_is_refused(preset, cycles):
 
 def test_the_compiled_core_stands_in_for_the_model(preset):
     hardware, period_ps = (
-        preset("type2", clock={"reference_hz": 96e3, "output_hz": 96e3}).hardware,
+        preset("type2").changed(clock={"reference_hz": 96e3, "output_hz": 96e3}).hardware,
         10**12 / 96e3,
     )
     edges_ps = np.rint(np.arange(1, 2000) * period_ps + 3000 * np.sin(np.arange(1999))).astype(np.int64)
