@@ -188,6 +188,8 @@ def write_pages(app: Sphinx) -> None:
 def shorten_types(app: Sphinx, kind: str, name: str, thing: Any, options: Any, lines: list[str]) -> None:
     """Napoleon spells out the types of attributes, with private modules and numpy's whole array type."""
     for index, line in enumerate(lines):
+        if line.startswith(":type "):  # Sphinx links these, and needs their whole paths
+            continue
         line = re.sub(
             r"numpy\.ndarray\[tuple\[Any, \.\.\.\], numpy\.dtype\[numpy\.(\w+)\]\]", r"array of \1", line
         )
