@@ -12,9 +12,8 @@ from pydantic import Field, field_validator, model_validator
 
 import instruments
 from hil.bench.errors import BenchError
-from hil.common.tables import Hertz, Table, check_tables
+from hil.common.tables import Hertz, Table, check_tables, known_version
 from hil.common.toml import read_toml
-from hil.fixed.schema import known_version
 from instruments import GENERATORS, Counter, Generator, GeneratorLimits, InstrumentError
 
 BENCH_FORMAT_VERSION = 1

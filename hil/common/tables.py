@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from fractions import Fraction
 from typing import Annotated, Any, TypeVar, get_args
 
-from pydantic import BaseModel, ConfigDict, Field, PlainValidator, ValidationError
+from pydantic import AfterValidator, BaseModel, ConfigDict, Field, PlainValidator, ValidationError
 
 _DECIMAL = r"\d{1,18}(\.\d{1,18})?([eE][-+]?\d{1,2})?"
 
@@ -23,6 +23,17 @@ def _exact_hz(value: Any) -> Fraction:
 
 Hertz = Annotated[Fraction, PlainValidator(_exact_hz)]
 Positive = Annotated[float, Field(gt=0, le=1e30)]
+
+
+def known_version(known: int) -> AfterValidator:
+    """The check of a file's `format_version`, for a format of which this release reads version `known`."""
+
+    def check(version: int) -> int:
+        if version != known:
+            raise ValueError(f"is {version}, but this release reads {known}. Upgrade pllbench")
+        return version
+
+    return AfterValidator(check)
 
 
 class Table(BaseModel):

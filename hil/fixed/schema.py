@@ -4,9 +4,9 @@ import inspect
 import re
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import Field, model_validator
 
-from hil.common.tables import Hertz, Positive, Table
+from hil.common.tables import Hertz, Positive, Table, known_version
 from hil.theory import Loop
 from rtl.core.config import DetectorKind
 from rtl.host.registers import MAX_ORDER
@@ -15,17 +15,6 @@ from rtl.words import MANTISSA_BITS
 DESIGN_FORMAT_VERSION = 1
 Seconds = Annotated[float, Field(ge=1e-12, le=1e7)]
 Ppm = Annotated[float, Field(ge=1e-6, le=250_000)]
-
-
-def known_version(known: int) -> AfterValidator:
-    """The check of a file's `format_version`, for a format of which this release reads version `known`."""
-
-    def check(version: int) -> int:
-        if version != known:
-            raise ValueError(f"is {version}, but this release reads {known}. Upgrade pllbench")
-        return version
-
-    return AfterValidator(check)
 
 
 class ClockTable(Table):

@@ -1,16 +1,9 @@
-import tomllib
-
 import pytest
 
 from hil.bench import make_bench
-from hil.fixed import make_design, preset_text
+from hil.fixed import preset_text
 from hil.report import write_experiment_report
 from hil.timing import Verdict
-
-
-@pytest.fixture(scope="session")
-def preset():
-    return lambda name: make_design(tomllib.loads(preset_text(name)), name=f"{name}.toml")
 
 
 @pytest.fixture(scope="session")
