@@ -18,6 +18,7 @@ CAPTURE_FORMAT_VERSION = 1
 SIGNATURE = "# pllbench capture, format"
 HEADER_END = "# end of header"
 EXPORTED_ZERO = 1e-99
+LOCK_MARK = "locked"  # the comment just before the first reading at or after lock
 
 _VALUES_PER_WRITE = 1 << 14
 
