@@ -26,13 +26,13 @@ from hil.bench.experiments.transfer import ErrorFunction, ErrorFunctionResult, T
 from hil.bench.experiments.wander import Wander, WanderResult
 from hil.bench.measure import compare, duration_s, measure
 from hil.bench.rates import start_rate
-from hil.bench.results import Check, Result, within
+from hil.bench.results import Check, Defect, Result, within
 from hil.bench.session import BenchSession
 from hil.bench.virtual.bench import VirtualBench, emulate
 
 __all__ = [
-    "Acquisition", "Bench", "BenchError", "BenchSession", "Board", "Capture", "Check", "Checkup", "Dut",
-    "DutError", "ErrorFunction", "ErrorFunctionResult", "Experiment", "ExperimentPlan", "Holdover",
+    "Acquisition", "Bench", "BenchError", "BenchSession", "Board", "Capture", "Check", "Checkup", "Defect",
+    "Dut", "DutError", "ErrorFunction", "ErrorFunctionResult", "Experiment", "ExperimentPlan", "Holdover",
     "HoldoverResult", "Mode", "Recorder", "Result", "Segment", "Step", "StepResult", "Switch", "SwitchResult",
     "Tolerance", "ToleranceResult", "Transfer", "TransferResult", "VirtualBench", "Wander", "WanderResult",
     "capture", "compare", "doctor", "duration_s", "emulate", "load_bench", "make_bench", "measure",

@@ -1,5 +1,6 @@
 """What every experiment gives back."""
 
+import math
 import re
 from dataclasses import dataclass, fields, is_dataclass
 from pathlib import Path
@@ -29,11 +30,35 @@ class Check:
         Pass, fail or inconclusive.
     detail
         A sentence with what was measured and what was allowed.
+    measured, predicted, allowed
+        The same as short texts with units, for a table. Each is empty where the check has no such figure.
     """
 
     name: str
     verdict: Verdict
     detail: str
+    measured: str = ""
+    predicted: str = ""
+    allowed: str = ""
+
+
+@dataclass(frozen=True)
+class Defect:
+    """The least defect of one kind that a run would not have passed, given its tolerances and its noise.
+
+    Attributes
+    ----------
+    kind
+        What is wrong with the device, such as "bandwidth". The manual lists each experiment's kinds.
+    size
+        How wrong, in the unit of that kind. It is infinite if the run could not have shown it at any size.
+    sentence
+        The same in words, such as "A bandwidth 0.5 % off."
+    """
+
+    kind: str
+    size: float
+    sentence: str
 
 
 @short_repr
@@ -64,6 +89,9 @@ class Result:
         Whether the readings came from an emulator.
     external
         Whether the DUT was an external PLL, and so was judged against the continuous loop.
+    sensitivity
+        For each kind of defect, the least that the run would have caught. It is the basis of `would_catch`
+        and `would_miss`.
     """
 
     experiment: ClassVar[str]
@@ -75,6 +103,7 @@ class Result:
     claim: str = ""
     simulated: bool = False
     external: bool = False
+    sensitivity: tuple[Defect, ...] = ()
 
     def __init_subclass__(cls) -> None:
         short_repr(cls)  # or `dataclass` would give each subclass a repr that lists every reading
@@ -83,6 +112,16 @@ class Result:
     def all_checks(self) -> list[Check]:
         """The checks, and one for each mask."""
         return [*self.checks, *(Check(f"mask {m.mask.name}", m.verdict, m.summary) for m in self.masks)]
+
+    @property
+    def would_catch(self) -> tuple[str, ...]:
+        """A sentence for each kind of defect that the run could show, with the least size that it would."""
+        return tuple(defect.sentence for defect in self.sensitivity if math.isfinite(defect.size))
+
+    @property
+    def would_miss(self) -> tuple[str, ...]:
+        """A sentence for each kind of defect of which the run shows nothing."""
+        return tuple(defect.sentence for defect in self.sensitivity if not math.isfinite(defect.size))
 
     @property
     def verdict(self) -> Verdict:
@@ -120,6 +159,9 @@ class Result:
             "reason": self.reason,
             "causes": self.causes,
             "notes": self.notes,
+            "would_catch": self.would_catch,
+            "would_miss": self.would_miss,
+            "sensitivity": _as_data(self.sensitivity),
             "masks": {m.mask.name: {"verdict": m.verdict, "summary": m.summary} for m in self.masks},
             "checks": _as_data(self.checks),
         }
@@ -206,8 +248,9 @@ def within(error: float, uncertainty: float, tolerance: float, *, fail_factor: f
     return Verdict.FAIL if abs(error) - fail_factor * uncertainty > tolerance else Verdict.INCONCLUSIVE
 
 
-def holds(name: str, condition: object, detail: str) -> Check:
-    return Check(name, Verdict.PASS if condition else Verdict.FAIL, detail)
+def holds(name: str, condition: object, detail: str, **figures: str) -> Check:
+    """A check that passes or fails outright. The `figures` are its `measured`, `predicted` and `allowed`."""
+    return Check(name, Verdict.PASS if condition else Verdict.FAIL, detail, **figures)
 
 
 def times_text(*values_s: float, digits: int | None = None) -> list[str]:

@@ -199,6 +199,9 @@ def conclude(result: "Result", report: Path | None, junit: Path | None, *, as_js
     """Write the files that were asked for, print the result, and give the exit status."""
     rows = [(check.name, check.verdict.value, check.detail) for check in result.all_checks]
     lines = [table(("check", "verdict", "detail"), rows), "", *result.notes]
+    for heading, sentences in (("caught", result.would_catch), ("missed", result.would_miss)):
+        if sentences:
+            lines += [f"This run would have {heading}:", *(f"  {sentence}" for sentence in sentences)]
     if report:
         from hil.report.experiment import write_experiment_report
 

@@ -1,3 +1,4 @@
+import math
 import re
 import subprocess
 import sys
@@ -7,7 +8,7 @@ from xml.etree import ElementTree
 
 import pytest
 
-from hil.bench import Transfer, VirtualBench, duration_s, load_bench, measure
+from hil.bench import Defect, Transfer, TransferResult, VirtualBench, duration_s, load_bench, measure
 from hil.bench.experiments import EXPERIMENTS
 from hil.cli.measure import command
 from hil.fixed import load_design
@@ -182,3 +183,17 @@ def test_every_built_in_experiment_has_a_command_whose_options_are_its_settings(
         options = {option.name for option in command.commands[name].params} - common
         settings = {field.name for field in fields(experiment)}
         assert options == (settings if experiment.mask_quantities else settings - {"masks"})
+
+
+def test_a_result_tells_what_it_would_catch_from_what_it_would_miss(preset):
+    sensitivity = (
+        Defect("bandwidth", 0.005, "A bandwidth 0.5 % off."),
+        Defect("delay", math.inf, "A delay."),
+    )
+    data = TransferResult(design=preset("type2"), checks=(), sensitivity=sensitivity).as_data()
+    assert (data["would_catch"], data["would_miss"]) == (("A bandwidth 0.5 % off.",), ("A delay.",))
+    assert data["sensitivity"][0] == {
+        "kind": "bandwidth",
+        "size": 0.005,
+        "sentence": "A bandwidth 0.5 % off.",
+    }
