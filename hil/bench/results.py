@@ -2,7 +2,8 @@
 
 import math
 import re
-from dataclasses import dataclass, fields, is_dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields, is_dataclass
 from pathlib import Path
 from typing import Any, ClassVar
 from xml.etree import ElementTree
@@ -15,6 +16,12 @@ from hil.timing import MaskResult, Sourcing, Verdict
 JUNIT_FORMAT_VERSION = 1
 NOT_LISTED = {"listed": False}
 """The metadata of a field that is too long for JSON."""
+OPTIONS = {
+    "range_hz": "--range", "points_per_decade": "--per-decade", "amplitude_s": "--amplitude",
+    "tolerance_db": "--tolerance", "eye_s": "--eye", "phase_step_s": "--phase-step",
+    "frequency_step_ppm": "--frequency-step", "seconds": "--seconds", "rate_hz": "--rate",
+}  # fmt: skip
+"""The command line's option for each setting of the built-in experiments, for the wording of advice."""
 _NOT_XML = re.compile("[^\t\n\r\x20-\ud7ff\ue000-\ufffd\U00010000-\U0010ffff]")
 
 
@@ -92,6 +99,9 @@ class Result:
     sensitivity
         For each kind of defect, the least that the run would have caught. It is the basis of `would_catch`
         and `would_miss`.
+    advice
+        After an inconclusive run, the settings with which another should decide. Give them to
+        `dataclasses.replace` with the experiment. `reason` words them as options of the command line.
     """
 
     experiment: ClassVar[str]
@@ -104,6 +114,7 @@ class Result:
     simulated: bool = False
     external: bool = False
     sensitivity: tuple[Defect, ...] = ()
+    advice: Mapping[str, Any] = field(default_factory=dict)
 
     def __init_subclass__(cls) -> None:
         short_repr(cls)  # or `dataclass` would give each subclass a repr that lists every reading
@@ -141,7 +152,8 @@ class Result:
         first = listed((check.name for check in deciding), most=3)
         count = f"{len(deciding)} of {len(checks)} checks {what}: {first}." if len(checks) > 1 else ""
         causes = self.causes or [check.detail for check in deciding[:1]]
-        return " ".join([count, *causes]).strip()
+        advice = [f"Run it again with {as_options(self.advice)}."] if self.advice else []
+        return " ".join([count, *causes, *advice]).strip()
 
     def as_data(self) -> dict[str, Any]:
         """Give the result as the `--json` option prints it.
@@ -162,10 +174,11 @@ class Result:
             "would_catch": self.would_catch,
             "would_miss": self.would_miss,
             "sensitivity": _as_data(self.sensitivity),
+            "advice": dict(self.advice),
             "masks": {m.mask.name: {"verdict": m.verdict, "summary": m.summary} for m in self.masks},
             "checks": _as_data(self.checks),
         }
-        common = {field.name for field in fields(Result)}
+        common = {each.name for each in fields(Result)}
         return data | {name: _as_data(getattr(self, name)) for name in _listed(self) if name not in common}
 
     def write_junit(self, path: Path) -> Path:
@@ -207,13 +220,22 @@ class Result:
         return path
 
 
+def as_options(settings: Mapping[str, Any]) -> str:
+    """Settings as they would be typed on the command line, such as "--range 1,100 --tolerance 0.1"."""
+    words = []
+    for name, value in settings.items():
+        numbers = value if isinstance(value, tuple) else (value,)
+        words += [OPTIONS.get(name, name), ",".join(f"{number:g}" for number in numbers)]
+    return " ".join(words)
+
+
 def _mask_name(result: MaskResult) -> str:
     unsure = any(judged.limit.sourcing is Sourcing.UNCONFIRMED for judged in result.limits)
     return result.mask.name + " (partly unconfirmed)" * unsure
 
 
 def _listed(instance: Any) -> list[str]:
-    return [field.name for field in fields(instance) if field.metadata.get("listed", True)]
+    return [each.name for each in fields(instance) if each.metadata.get("listed", True)]
 
 
 def _as_data(value: Any) -> Any:

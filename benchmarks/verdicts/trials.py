@@ -1,0 +1,94 @@
+"""The two trials of an experiment: wrong devices that it must catch, and correct ones that it must pass."""
+
+import math
+from collections import Counter
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+from hil.bench import BenchError, Experiment, Result, make_bench, measure
+from hil.fixed import Design
+from hil.timing import Verdict
+
+from .designs import random_design
+
+Builder = Callable[[Design, float], Design]
+"""Makes a device that differs from a design by a defect of this size."""
+
+
+@dataclass(frozen=True)
+class Ladder:
+    """An experiment, a design, and a builder of wrong devices for each kind of defect that it states."""
+
+    experiment: Experiment[Any]
+    design: Design
+    rungs: Mapping[str, Builder]
+    external: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.experiment.name} of {'an external ' * self.external}{self.design.name}"
+
+    def run(self, seed: int, device: Design | None = None) -> Result:
+        bench = make_bench({"board": {"model": "external"}} if self.external else None)
+        return measure(self.experiment, self.design, bench=bench, device=device, seed=seed)
+
+
+@dataclass
+class Tally:
+    """How many runs ended in each way, and a line on each that did not end as it should."""
+
+    counts: Counter[str] = field(default_factory=Counter)
+    remarks: list[str] = field(default_factory=list)
+
+
+def climb(ladder: Ladder, seeds: Iterable[int], kinds: Iterable[str] = ()) -> dict[str, Tally]:
+    """Give each seed's device twice the defect that a correct device's run says that it would catch.
+
+    The correct device is run once, with the first seed, and must pass.
+    """
+    seeds = list(seeds)
+    correct = ladder.run(seeds[0])
+    assert correct.verdict is Verdict.PASS, f"{ladder.name}: {correct.reason}"
+    sizes = {defect.kind: defect.size for defect in correct.sensitivity}
+    tallies = {}
+    for kind in kinds or ladder.rungs:
+        assert math.isfinite(sizes[kind]), f"{ladder.name} would miss any {kind}"
+        device = ladder.rungs[kind](ladder.design, 2 * sizes[kind])
+        tally = tallies[f"{kind} of {2 * sizes[kind]:.3g}"] = Tally()
+        for seed in seeds:
+            result = ladder.run(seed, device)
+            tally.counts[result.verdict.value] += 1
+            if result.verdict is not Verdict.FAIL:
+                tally.remarks.append(f"seed {seed}: {result.verdict.value}. {result.reason}")
+    return tallies
+
+
+def survey(
+    experiment: Experiment[Any], seeds: Iterable[int], draw: Callable[[int], Design] = random_design
+) -> Tally:
+    """Measure a correct device of each seed's design. If a result gives advice, follow that once."""
+    tally = Tally()
+    for seed in seeds:
+        design = draw(seed)
+        try:
+            result = measure(experiment, design, seed=seed)
+        except BenchError as error:
+            tally.counts["refused"] += 1
+            tally.remarks.append(f"seed {seed}: refused. {error}")
+            continue
+        tally.counts[result.verdict.value] += 1
+        if result.verdict is not Verdict.PASS:
+            tally.remarks.append(f"seed {seed}: {result.verdict.value}. {result.reason}")
+        if result.advice:
+            tally.counts["advised"] += 1
+            try:
+                again = measure(replace(experiment, **result.advice), design, seed=seed)
+            except BenchError as error:
+                tally.remarks.append(f"seed {seed}, as advised: refused. {error}")
+                continue
+            if again.verdict is Verdict.PASS:
+                tally.counts["advice worked"] += 1
+            else:
+                tally.remarks.append(f"seed {seed}, as advised: {again.verdict.value}. {again.reason}")
+    return tally
