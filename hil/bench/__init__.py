@@ -25,6 +25,7 @@ from hil.bench.experiments.tolerance import Tolerance, ToleranceResult
 from hil.bench.experiments.transfer import ErrorFunction, ErrorFunctionResult, Transfer, TransferResult
 from hil.bench.experiments.wander import Wander, WanderResult
 from hil.bench.measure import compare, duration_s, measure
+from hil.bench.provenance import Provenance
 from hil.bench.rates import start_rate
 from hil.bench.results import Check, Defect, Result, within
 from hil.bench.session import BenchSession
@@ -33,8 +34,8 @@ from hil.bench.virtual.bench import VirtualBench, emulate
 __all__ = [
     "Acquisition", "Bench", "BenchError", "BenchSession", "Board", "Capture", "Check", "Checkup", "Defect",
     "Dut", "DutError", "ErrorFunction", "ErrorFunctionResult", "Experiment", "ExperimentPlan", "Holdover",
-    "HoldoverResult", "Mode", "Recorder", "Result", "Segment", "Step", "StepResult", "Switch", "SwitchResult",
-    "Tolerance", "ToleranceResult", "Transfer", "TransferResult", "VirtualBench", "Wander", "WanderResult",
-    "capture", "compare", "doctor", "duration_s", "emulate", "load_bench", "make_bench", "measure",
-    "start_rate", "within",
+    "HoldoverResult", "Mode", "Provenance", "Recorder", "Result", "Segment", "Step", "StepResult", "Switch",
+    "SwitchResult", "Tolerance", "ToleranceResult", "Transfer", "TransferResult", "VirtualBench", "Wander",
+    "WanderResult", "capture", "compare", "doctor", "duration_s", "emulate", "load_bench", "make_bench",
+    "measure", "start_rate", "within",
 ]  # fmt: skip

@@ -3,7 +3,7 @@
 import json
 import math
 from collections.abc import Callable, Mapping
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from fractions import Fraction
 from typing import Any
 
@@ -71,6 +71,8 @@ class Acquisition:
         What was given to `Recorder.note`. Looking up a fact that is missing raises `BenchError`.
     simulated
         Whether the counter was an emulator.
+    settings
+        The header of its capture, which names the instruments and the bitstream.
     """
 
     name: str
@@ -81,6 +83,7 @@ class Acquisition:
     segments: tuple[Segment, ...]
     facts: Mapping[str, Any]
     simulated: bool
+    settings: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def tau0_s(self) -> float:
@@ -194,6 +197,7 @@ def assemble(
         segments=tuple(Segment(**mark["segment"]) for mark in marks if "segment" in mark),
         facts=_Facts(fact for mark in marks for fact in mark.get("facts", {}).items()),
         simulated=simulated,
+        settings=settings,
     )
 
 

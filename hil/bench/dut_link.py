@@ -120,7 +120,7 @@ class BoardLink(DutLink):
 
     @property
     def settings(self) -> dict[str, str]:
-        return {"identity": f"{self.board.identity():08x}"}
+        return {"identity": f"{self.board.identity():08x}", "revision": str(self.board.revision())}
 
     @property
     def muted_s(self) -> float:

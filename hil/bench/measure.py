@@ -2,9 +2,11 @@
 
 import json
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
+from datetime import UTC, datetime
 from fractions import Fraction
+from importlib import metadata
 from pathlib import Path
 from typing import Any, cast
 
@@ -14,12 +16,13 @@ from hil.bench.dut import Dut, dut_on, make_dut
 from hil.bench.errors import BenchError, DutError
 from hil.bench.experiments import EXPERIMENTS
 from hil.bench.experiments.base import Experiment, ExperimentPlan, R
+from hil.bench.provenance import Provenance
 from hil.bench.results import Check, Result
 from hil.bench.session import open_session
 from hil.bench.startup import start_up
 from hil.bench.store import RunFolder
 from hil.bench.virtual.bench import reachable
-from hil.common.units import counted
+from hil.common.units import counted, with_unit
 from hil.fixed import Design
 from hil.timing import Verdict
 
@@ -125,8 +128,9 @@ def measure(
         simulated = session.timer.counter.simulated
         kind = "simulated" if simulated else "real"
         request = _request(experiment, dut, bench, device, seed) | {"kind_of_bench": kind}
+        provenance = _present_provenance(dut, session.settings)
         if folder:
-            folder.claim(request, overwrite=overwrite, repeatable=bench.virtual)
+            provenance = folder.claim(request, provenance, overwrite=overwrite, repeatable=bench.virtual)
         total, done = math.ceil((dut.locking_s + plan.duration_s) * plan.rate_hz), 0
 
         def count(readings: int) -> None:
@@ -142,7 +146,7 @@ def measure(
             start_up(session, plan.rate_hz)
             acquisitions = plan.run(session)
         except DutError as error:
-            return _labelled(_failure(experiment, design, error), dut, notes, simulated=simulated)
+            return _labelled(_failure(experiment, design, error), dut, notes, provenance, simulated=simulated)
         notes += session.notes
         if resumed := session.resumed:
             notes.append(f"Kept from an earlier run in the same folder: {counted(resumed, 'capture')}.")
@@ -150,7 +154,7 @@ def measure(
             folder.write(request, names=[acquisition.name for acquisition in acquisitions], notes=notes)
     if progress:
         progress(total, total)
-    return _judged(experiment, dut, acquisitions, notes)
+    return _judged(experiment, dut, acquisitions, notes, provenance)
 
 
 def compare(
@@ -214,15 +218,22 @@ def compare(
     experiment._require_linear(dut)
     if not same:
         notes.append(f"The run was planned for another design than {design.name}.")
-    return _judged(experiment, dut, list(map(stored.load, run["takes"])), notes)
+    acquisitions = list(map(stored.load, run["takes"]))
+    return _judged(experiment, dut, acquisitions, notes, stored.provenance(run, acquisitions[0]))
 
 
-def _judged(experiment: Experiment[R], dut: Dut, acquisitions: list[Acquisition], notes: list[str]) -> R:
+def _judged(
+    experiment: Experiment[R],
+    dut: Dut,
+    acquisitions: list[Acquisition],
+    notes: list[str],
+    provenance: Provenance,
+) -> R:
     try:
         result = experiment.judge(dut, acquisitions)
     except DutError as error:
         result = _failure(experiment, dut.design, error)
-    return _labelled(result, dut, notes, simulated=any(each.simulated for each in acquisitions))
+    return _labelled(result, dut, notes, provenance, simulated=any(each.simulated for each in acquisitions))
 
 
 def _failure(experiment: Experiment[R], design: Design, error: DutError) -> R:
@@ -230,9 +241,35 @@ def _failure(experiment: Experiment[R], design: Design, error: DutError) -> R:
     return cast(R, experiment.result_type(design=design, checks=(check,), causes=(str(error),)))
 
 
-def _labelled(result: R, dut: Dut, notes: list[str], *, simulated: bool) -> R:
+def _labelled(result: R, dut: Dut, notes: list[str], provenance: Provenance, *, simulated: bool) -> R:
     """Add what is known of the run, so that no experiment can forget to say that it was simulated."""
-    return replace(result, notes=(*notes, *result.notes), simulated=simulated, external=dut.external)
+    return replace(
+        result,
+        notes=(*notes, *result.notes),
+        simulated=simulated,
+        external=dut.external,
+        provenance=provenance,
+    )
+
+
+def _present_provenance(dut: Dut, settings: Mapping[str, str]) -> Provenance:
+    """Describe a run that begins now, given `BenchSession.settings`."""
+    table, figures = dut.design.settings.loop, dut.design.continuous.figures()
+    bandwidth = with_unit(figures.bandwidth_hz, "Hz")
+    loop = f"{table.kind}, bandwidth {bandwidth}, peaking {figures.peaking_db:.3g} dB"
+    return Provenance(
+        reference_hz=float(dut.reference_hz),
+        output_hz=float(dut.output_hz),
+        system_hz=None if dut.external else float(dut.design.config.system_hz),
+        compare_hz=None if dut.external else float(dut.compare_hz),
+        loop=loop if table.detector == "linear" else f"{loop}, {table.detector.value} detector",
+        counter=settings["counter"],
+        generator=settings.get("generator"),
+        identity=settings.get("identity"),
+        revision=int(settings["revision"]) if "revision" in settings else None,
+        date=datetime.now(UTC).isoformat(timespec="seconds"),
+        version=metadata.version("pllbench"),
+    )
 
 
 def _as_json(value: Any) -> Any:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, ClassVar
 from xml.etree import ElementTree
 
+from hil.bench.provenance import Provenance
 from hil.common.reprs import short_repr
 from hil.common.units import listed, with_unit
 from hil.fixed import Design
@@ -102,6 +103,8 @@ class Result:
     advice
         After an inconclusive run, the settings with which another should decide. Give them to
         `dataclasses.replace` with the experiment. `reason` words them as options of the command line.
+    provenance
+        What was measured, with which instruments, and when.
     """
 
     experiment: ClassVar[str]
@@ -115,6 +118,7 @@ class Result:
     external: bool = False
     sensitivity: tuple[Defect, ...] = ()
     advice: Mapping[str, Any] = field(default_factory=dict)
+    provenance: Provenance = Provenance()  # noqa: RUF009 (it is frozen)
 
     def __init_subclass__(cls) -> None:
         short_repr(cls)  # or `dataclass` would give each subclass a repr that lists every reading
@@ -168,6 +172,7 @@ class Result:
             "design": self.design.name,
             "verdict": self.verdict,
             "simulated": self.simulated,
+            "provenance": _as_data(self.provenance),
             "reason": self.reason,
             "causes": self.causes,
             "notes": self.notes,

@@ -4,12 +4,14 @@ import json
 import re
 from collections.abc import Mapping
 from contextlib import suppress
+from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
 
 from hil.bench.acquisition import Acquisition, assemble
 from hil.bench.dut import Dut
 from hil.bench.errors import BenchError
+from hil.bench.provenance import Provenance, gathered_provenance, stored_provenance
 from hil.bench.timer import IntervalTimer
 from hil.timing import CaptureWriter, read_capture
 
@@ -26,6 +28,7 @@ class RunFolder:
     def __init__(self, path: Path) -> None:
         self.path = Path(path)
         self._manifest = self.path / "run.json"
+        self._provenance = Provenance()
 
     def _capture(self, name: str) -> Path:
         if not _NAME.fullmatch(name):
@@ -77,17 +80,28 @@ class RunFolder:
                 return run
         raise self.damaged()
 
+    def provenance(self, run: Mapping[str, Any], acquisition: Acquisition) -> Provenance:
+        """The run's provenance. If run.json has none, the header of this acquisition gives a part of it."""
+        try:
+            if "provenance" in run:
+                return stored_provenance(run["provenance"])
+            return gathered_provenance(run["request"], acquisition.settings)
+        except (TypeError, AttributeError):
+            raise self.damaged() from None
+
     def damaged(self) -> BenchError:
         return BenchError(f"{self._manifest} is damaged. Measure again, with --overwrite.")
 
     def finished(self, run: Mapping[str, Any]) -> bool:
         return bool(run["takes"]) and all(map(self.holds, run["takes"]))
 
-    def claim(self, request: Mapping[str, Any], *, overwrite: bool, repeatable: bool) -> None:
+    def claim(
+        self, request: Mapping[str, Any], provenance: Provenance, *, overwrite: bool, repeatable: bool
+    ) -> Provenance:
         """Begin a run, or resume an unfinished one that was made for the same request.
 
         A finished run is resumed only if it is `repeatable`, as a seeded simulation is. On real instruments,
-        old readings must not pass for new ones.
+        old readings must not pass for new ones. The provenance comes back with the date of the run's start.
         """
         kept = sorted(self.path.glob("captures/*.txt"))
         if kept and not self._manifest.exists():
@@ -108,12 +122,17 @@ class RunFolder:
                     f"{self.path} holds a finished run. Judge it again with `pllbench compare`, choose "
                     "another folder, or use --overwrite."
                 )
+            with suppress(KeyError, TypeError, AttributeError):
+                provenance = replace(provenance, date=stored_provenance(run["provenance"]).date)
         if self._manifest.exists():  # the last verdict must not stand beside new readings
             (self.path / "report.html").unlink(missing_ok=True)
+        self._provenance = provenance
         self.write(request, names=[], notes=[])
+        return provenance
 
     def write(self, request: Mapping[str, Any], *, names: list[str], notes: list[str]) -> None:
         run = {"format_version": RUN_FORMAT_VERSION, "request": request, "takes": names, "notes": notes}
+        run["provenance"] = asdict(self._provenance)
         self.path.mkdir(parents=True, exist_ok=True)
         draft = self._manifest.with_suffix(".part")
         draft.write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")
