@@ -1,4 +1,4 @@
-"""The NCO: the phase accumulator and the output pin."""
+"""The NCO: the phase accumulator and its square wave."""
 
 from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.build import Platform
@@ -20,7 +20,7 @@ class PhaseAccumulator(wiring.Component):
 
     `most_steps` is the largest correction, in steps of the tuning word. A jump loads the phase that
     `jump_cycles` clocks give from zero. With `mute`, the output stays low until `unmuted` is committed.
-    Latency: `output` rises 4 clocks after the lowest limb's part in a wrap.
+    Latency: `output` rises 3 clocks after the lowest limb's part in a wrap. `OutputSwitch` adds the fourth.
     """
 
     phase: Out(WORD_BITS)
@@ -79,7 +79,7 @@ class PhaseAccumulator(wiring.Component):
             with m.If(~high):  # so that the first pulse is a whole one
                 m.d.sync += passing.eq(unmuted)
             high &= passing
-        m.d.sync += self.output.eq(high)
+        m.d.comb += self.output.eq(high)
         return m
 
     def _tuned_steps(self, m: Module) -> list[Value]:

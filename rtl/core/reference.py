@@ -16,6 +16,7 @@ class ReferenceInput(wiring.Component):
 
     An edge that comes too early is a glitch, and is ignored. For one that fails to come, a pulse is
     assumed, so that the divider keeps its count; two in a row are a loss of signal.
+    After power-up or a reset, an edge counts only once the pin has been seen low.
     Latency: `event` is high 4 clocks after the clock edge that first sees `pin` high.
     """
 
@@ -34,9 +35,11 @@ class ReferenceInput(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        level = Signal()
-        m.submodules.synchroniser = cdc.FFSynchronizer(self.pin, level)
-        edge = registered(m, level & ~registered(m, level, "last_level"), "edge")
+        # These start high, so that a pin which is already high as a reset ends makes no edge.
+        level, last_level = Signal(init=1), Signal(init=1)
+        m.submodules.synchroniser = cdc.FFSynchronizer(self.pin, level, init=1, reset_less=False)
+        m.d.sync += last_level.eq(level)
+        edge = registered(m, level & ~last_level, "edge")
         real, assumed, lost = self._gate(m, edge)
         stray = assumed | registered(m, edge, "seen") & ~real
 

@@ -5,6 +5,7 @@ from amaranth.build import Platform
 from amaranth.lib import data, wiring
 from amaranth.lib.wiring import In, Out
 
+from rtl.core.bypass import Handover, OutputSwitch
 from rtl.core.config import REFERENCE_PINS, CoreConfig
 from rtl.core.dac import DAC_PINS, Dac
 from rtl.core.datapath import Datapath
@@ -92,9 +93,14 @@ class Core(wiring.Component):
             accumulator.jump.eq(flags.jump),
             accumulator.unmuted.eq(flags.was_locked if config.lock.mute else 0),
         ]
-        # The bypass has no flip-flop, since the counter must see the reference's edges where they were.
-        bypassed = Mux(second, references[-1].pin, references[0].pin)
-        m.d.comb += self.clock_out.eq(Mux(_bit(control, Control.BYPASS), bypassed, accumulator.output))
+        m.submodules.output_switch = switch = OutputSwitch(Handover.of(config), count=len(references))
+        m.d.comb += [
+            switch.nco.eq(accumulator.output),
+            switch.references.eq(Cat(reference.pin for reference in references)),
+            switch.bypass.eq(_bit(control, Control.BYPASS)),
+            switch.second.eq(second),
+            self.clock_out.eq(switch.output),
+        ]
 
         if steering := config.oscillator.steering:
             m.submodules.dac = dac = Dac(steering)

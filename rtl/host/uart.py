@@ -42,9 +42,10 @@ class UartReceiver(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        level, state = Signal(init=1), Signal(_ReceiverState)
-        m.submodules.synchroniser = cdc.FFSynchronizer(self.pin, level, init=1)
-        byte_starts = (state == _ReceiverState.IDLE) & ~level
+        # A byte starts with a fall. The samples start low, so a line that is low as a reset ends makes none.
+        level, state = Signal(), Signal(_ReceiverState)
+        m.submodules.synchroniser = cdc.FFSynchronizer(self.pin, level, reset_less=False)
+        byte_starts = (state == _ReceiverState.IDLE) & ~level & registered(m, level, "last_level")
         # The timer's comparisons are registered for speed, and so are made a clock early.
         timer = Signal(range(self._bit_cycles))
         bit_ends = registered(m, ~byte_starts & (timer == self._bit_cycles - 2), "bit_ends")

@@ -10,6 +10,7 @@ from hil.common.arrays import Floats, Integers
 from hil.common.reprs import short_repr
 from hil.common.units import PS_PER_S
 from hil.fixed.errors import DesignError
+from hil.fixed.model.bypass import Span, SwitchModel
 from hil.fixed.model.kernel import records
 from hil.fixed.synthesis.hardware import Hardware
 from rtl.host.registers import ADDRESS_BITS, REGISTERS, Control, Status
@@ -44,7 +45,9 @@ class Trace:
     states: Integers
     _rows: np.ndarray = field(repr=False)
     _constants: np.ndarray = field(repr=False)
+    # Unless the NCO had the pin throughout: the references' edges that passed, and when the NCO's did.
     _bypassed_ps: Integers | None = field(repr=False)
+    _nco_spans_ps: tuple[Span, ...] = field(default=(), repr=False)
 
     def __len__(self) -> int:
         return len(self._rows) - _CARRIED_ROWS
@@ -91,22 +94,28 @@ class Trace:
             The time of the first edge at or after each. It is -1 where the trace has none, so ask the next
             trace for those.
         """
-        if after_ps is not None:
-            after_ps = np.maximum(np.asarray(after_ps, dtype=np.int64), self.start_ps)
-        if (edges := self._bypassed_ps) is not None:
-            return edges if after_ps is None else first_at_or_after(edges, after_ps)
+        if self._bypassed_ps is None:
+            return self._nco_edges_ps(after_ps, self.start_ps, self.until_ps)
+        parts = [self._nco_edges_ps(after_ps, *span_ps) for span_ps in self._nco_spans_ps]
+        edges = np.sort(np.concatenate([self._bypassed_ps, *parts]), kind="stable")
+        return edges if after_ps is None else first_at_or_after(edges[edges >= 0], after_ps)
+
+    def _nco_edges_ps(self, after_ps: ArrayLike | None, start_ps: int, until_ps: int) -> Integers:
         from hil.fixed.model.kernel.nco import find_edges
 
         # Room for the output at 1.5 times its frequency, beyond any limit, and for a jump in each update.
-        most = len(self._rows) + 1.5 * (self.until_ps - self.start_ps) * self._constants["turns_per_ps"][0]
-        times_ps = np.array([self.start_ps]) if after_ps is None else np.asarray(after_ps)
+        most = len(self._rows) + 1.5 * (until_ps - start_ps) * self._constants["turns_per_ps"][0]
+        times_ps = np.maximum(np.asarray([start_ps] if after_ps is None else after_ps, np.int64), start_ps)
         edges = np.full(int(most) if after_ps is None else len(times_ps), -1, dtype=np.int64)
-        find_edges(self._constants, self._rows, times_ps, self.until_ps, edges)
+        find_edges(self._constants, self._rows, times_ps, until_ps, edges)
         return edges[edges >= 0] if after_ps is None else edges
 
 
 class Model:
     """The core from power-up, equal to the gateware in every word and every output edge.
+
+    It knows only a reference's rising edges, and takes each pulse to last one system clock. A longer pulse
+    differs only in when the output changes over to or from that reference in bypass.
 
     Parameters
     ----------
@@ -162,6 +171,9 @@ class Model:
         self._registers = [0] * (1 << ADDRESS_BITS)
         self._inputs, self._state = np.zeros(2, records.INPUT), np.zeros(1, records.STATE)
         self._rows = np.zeros(_CARRIED_ROWS, records.ROW)
+        self._switch = SwitchModel(config)
+        # The gateware first samples its pins in clock 1, and one that has risen by then makes no edge.
+        self._first_sample_ps = int(period_ps / 2 + period_ps / (1 + offset_ppm * 1e-6))
         self._power_up(period_ps, offset_ppm * 1e-6)
 
     def _power_up(self, period_ps: float, error: float) -> None:
@@ -190,7 +202,8 @@ class Model:
         ----------
         references_ps
             For each reference input, its rising edges from `now_ps` on, in order. Times are whole picoseconds
-            since power-up. Edges past `until_ps` are kept for the next call.
+            since power-up. Edges past `until_ps` are kept for the next call. One in the first one and a half
+            system clocks is a pin that is high at power-up, and does not count.
         until_ps
             Where to stop.
 
@@ -209,17 +222,16 @@ class Model:
         edges_ps = list(self._waiting_ps)
         for index, given in enumerate(references_ps[: self._config.inputs.count]):
             given = np.ascontiguousarray(given, dtype=np.int64)
+            if self.now_ps <= self._first_sample_ps:
+                given = given[np.searchsorted(given, self._first_sample_ps, side="right") :]
             edges_ps[index] = np.concatenate([edges_ps[index], given]) if len(edges_ps[index]) else given
-        bypassed_ps = None
-        if self._state["control"][0] & Control.BYPASS:
-            selected = edges_ps[self._state["second"][0]]
-            bypassed_ps = selected[slice(*np.searchsorted(selected, [self.now_ps, until_ps]))]
         rows, states = self._step(edges_ps, until_ps)
+        passed = self._switch.run(rows, rows[_CARRIED_ROWS:], edges_ps, (self.now_ps, until_ps))
         self._waiting_ps = [
             edges[used:].copy() for edges, used in zip(edges_ps, self._inputs["next_edge"], strict=True)
         ]
         self._inputs["next_edge"] = 0
-        trace = Trace(self.now_ps, until_ps, states, rows, self._constants, bypassed_ps)
+        trace = Trace(self.now_ps, until_ps, states, rows, self._constants, *passed)
         self._rows, self.now_ps = rows[-_CARRIED_ROWS:].copy(), until_ps
         return trace
 
@@ -279,6 +291,8 @@ class Model:
         """
         if address == REGISTERS["control"].address:
             self._state["control"] = value & int(self._config.control_bits)
+            bypass, second = bool(value & Control.BYPASS), int(self._state["second"][0])
+            self._switch.set_bypass(bypass, second=second, rows=self._rows, now_ps=self.now_ps)
         elif address == REGISTERS["apply"].address:
             self._state["apply"] = True
         elif address in REGISTERS["phase_offset"].addresses or address >= REGISTERS["direct"].address:

@@ -73,7 +73,7 @@ def test_the_phase_offset_and_bypass_registers(preset):
     early_ps = edges_ps[7000:7900] - model.run([edges_ps], PS).output_edges_ps(edges_ps[7000:7900] - 10**7)
     assert early_ps.mean() == pytest.approx(3e6, abs=CLOCK_S * PS / 10)
     model.write(REGISTERS["control"].address, Control.BYPASS)
-    assert np.array_equal(model.run([], 2 * PS).output_edges_ps(), edges_ps[7999:-1])
+    assert np.array_equal(model.run([], 2 * PS).output_edges_ps(), edges_ps[8000:-1])  # after the gap
 
 
 def test_memory_does_not_grow_with_the_run(preset):

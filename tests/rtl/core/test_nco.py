@@ -10,6 +10,8 @@ import pytest
 from rtl.core.config import OUTPUT_CYCLES, Drive, Nco, Steering
 from rtl.core.nco import PhaseAccumulator
 
+LATENCY = OUTPUT_CYCLES - 1  # the output switch adds the last clock
+
 
 def limbs(word):
     return [word >> 16 * index & 0xFFFF for index in range(4)]
@@ -47,7 +49,7 @@ def test_the_limbs_add_up_as_one_wide_adder_would(waves, cycle_bits, phase_bits)
     exact = list(itertools.accumulate([nco.centre, *(word for word in words for _ in range(20))]))
     assert unskewed(phase) == [total % 2**64 for total in exact]
     high = [total % nco.cycle < nco.cycle // 2 for total in exact]
-    assert output[OUTPUT_CYCLES:].tolist() == high[:-1]
+    assert output[LATENCY:].tolist() == high
 
 
 def test_a_jump_loads_the_phase_of_so_many_clocks(waves):
@@ -63,10 +65,10 @@ def test_a_divided_clock_has_an_exact_period_before_and_after_a_jump(waves, divi
     jump = [0] * 100 + [1]
     block = PhaseAccumulator(nco, most_steps=1, jump_cycles=jump_cycles)
     (output,) = waves(block, {"commit": jump, "jump": jump}, ["output"], 200)
-    edges = rises(output) - OUTPUT_CYCLES
+    edges = rises(output) - LATENCY
     assert edges[(edges > 0) & (edges < 100)].tolist() == list(range(divide - 1, 100, divide))
     assert edges[edges > 100].tolist() == [
-        n for n in range(101, 196) if (n - 100 + jump_cycles) % divide == 0
+        n for n in range(101, 197) if (n - 100 + jump_cycles) % divide == 0
     ]
 
 

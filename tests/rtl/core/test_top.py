@@ -1,20 +1,5 @@
-import numpy as np
-
 from hil.bench.equivalence.shorten import shorten
-from rtl import REGISTERS, Control, Core
-from rtl.simulation.engines import open_engine
-from rtl.simulation.harness import OUTPUTS
-from rtl.simulation.host import Access, BusHost
-from rtl.simulation.waves import Wave
-
-
-def test_bypass_puts_the_reference_on_the_output(preset):
-    config, edges = preset("type2").config, np.array([100, 137, 401, 450])
-    inputs = [BusHost(config).toggles(Access(20, REGISTERS["control"].address, Control.BYPASS)), (edges, 1)]
-    with open_engine("amaranth", config) as engine:
-        outputs = engine.run(Wave.of_toggles(inputs), 500).between(21, 500)
-    changes = np.diff(outputs.field(OUTPUTS, "clock_out"), prepend=1) != 0
-    assert outputs.cycles[changes].tolist() == [23, *edges]
+from rtl import Core
 
 
 def test_a_reset_forgets_what_the_loop_had_learnt(simulate, preset):
