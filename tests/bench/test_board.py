@@ -67,7 +67,7 @@ def test_coefficients_are_read_and_take_effect(running, synce):
     backwards = Coefficient(-designed["direct"].mantissa, designed["direct"].shift)
     board.set_coefficients({"direct": backwards})
     assert board.coefficients() == designed | {"direct": backwards}
-    interval_after(1)
+    interval_after(9)  # at the frequency limit, the error takes up to 8 s to reach the release of 100 µs
     assert not board.status() & Status.LOCKED
 
 
