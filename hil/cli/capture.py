@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from hil.cli.measure import bench_option, note_over_bar, seed_option
-from hil.cli.output import DONE, FILE, emit, json_option, progress
+from hil.cli.output import DONE, FILE, emit, json_option, open_design, progress
 
 
 @click.command("capture")
@@ -43,11 +43,10 @@ def command(
     The file is never more than a second behind, and opens however the run ends.
     """
     from hil.bench import capture, load_bench
-    from hil.fixed import load_design
 
     with progress("capture", unit="readings") as advance:
         bench = load_bench(bench_path) if bench_path else None
-        design = load_design(design_path) if design_path else None
+        design = open_design(design_path) if design_path else None
         result = capture(out, bench=bench, design=design, progress=advance, tell=note_over_bar, **options)
     text = (
         f"Wrote {result.samples:,} {'simulated ' if result.simulated else ''}readings, "

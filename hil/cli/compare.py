@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from hil.cli.measure import conclude, junit_option
-from hil.cli.output import DIRECTORY, design_argument, json_option
+from hil.cli.output import DIRECTORY, design_argument, json_option, open_design
 
 
 @click.command("compare")
@@ -31,7 +31,6 @@ def command(
 ) -> int:
     """Judge the captures that `measure --out DIR` kept, against this design or another."""
     from hil.bench import compare
-    from hil.fixed import load_design
 
-    result = compare(load_design(design_path), folder, masks=masks or None)
+    result = compare(open_design(design_path), folder, masks=masks or None)
     return conclude(result, out and out / "report.html", junit, as_json=as_json)

@@ -5,7 +5,7 @@ from pathlib import Path
 import click
 
 from hil.cli.measure import bench_option, exit_status
-from hil.cli.output import FILE, emit, json_option, table
+from hil.cli.output import FILE, emit, json_option, open_design, table
 
 
 @click.command("doctor")
@@ -18,11 +18,10 @@ def command(design_path: Path | None, bench_path: Path | None, as_json: bool) ->
     With a design, the generator is set up for it. Without one, the signals are checked as they are.
     """
     from hil.bench import BenchError, doctor, load_bench
-    from hil.fixed import load_design
     from hil.timing import Verdict
 
     result = doctor(
-        load_bench(bench_path) if bench_path else None, load_design(design_path) if design_path else None
+        load_bench(bench_path) if bench_path else None, open_design(design_path) if design_path else None
     )
     words = {Verdict.PASS: "pass", Verdict.FAIL: "fail", Verdict.INCONCLUSIVE: "not checked"}
     rows = [(check.name, words[check.verdict], check.detail) for check in result.checks]

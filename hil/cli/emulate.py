@@ -7,7 +7,7 @@ from pathlib import Path
 import click
 
 from hil.cli.measure import seed_option
-from hil.cli.output import DONE, FILE, design_argument, emit, json_option, note
+from hil.cli.output import DONE, FILE, design_argument, emit, json_option, note, open_design
 
 
 @click.command("emulate")
@@ -39,9 +39,8 @@ def command(
 ) -> int:
     """Serve emulated instruments and a simulated board on loopback, and print their bench file."""
     from hil.bench import emulate, load_bench
-    from hil.fixed import load_design
 
-    design, bench = load_design(design_path), load_bench(bench_path) if bench_path else None
+    design, bench = open_design(design_path), load_bench(bench_path) if bench_path else None
     with emulate(design, bench=bench, seed=seed, real_time=real_time) as virtual, suppress(KeyboardInterrupt):
         text = f"# Simulated. The addresses last while `pllbench emulate` runs.\n{virtual.bench.as_toml()}"
         emit({"simulated": True, "bench": text}, text, as_json=as_json)

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from hil.cli.output import DONE, FILE, design_argument, emit, json_option, note, table
+from hil.cli.output import DONE, FILE, design_argument, emit, json_option, note, open_design, table
 
 if TYPE_CHECKING:
     from hil.fixed import Design, Optimum
@@ -55,10 +55,10 @@ def command(
     They keep its jitter and response within limits, and are confirmed on the bit-accurate model. The design
     file is written again with them in its [words] table.
     """
-    from hil.fixed import load_design, optimize, write_words
+    from hil.fixed import optimize, write_words
     from hil.fixed.words.rewrite import check_free
 
-    design = load_design(design_path)
+    design = open_design(design_path)
     out = out or design_path.with_name(f"{design_path.stem}-optimized.toml")
     if not overwrite:
         check_free(out)
