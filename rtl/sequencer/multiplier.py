@@ -1,12 +1,39 @@
 """The core's one multiplier."""
 
-from amaranth import Cat, Module, Mux, Signal
+from amaranth import Cat, Elaboratable, Module, Mux, Signal
 from amaranth.build import Platform
 from amaranth.lib import wiring
 from amaranth.lib.wiring import In, Out
 
 from rtl.signals import taps
 from rtl.words import LIMB_BITS, LIMBS, MANTISSA_BITS
+
+
+class DspBlock(wiring.Component):
+    """An unsigned 16 x 16 multiplier with its registers. Latency: 3 clocks from `factor` to `product`.
+
+    `mantissa` is taken with `load`, and then kept. A platform that has a method `get_dsp_block` builds the
+    block from its vendor's cell instead, as Amaranth's own `get_ff_sync` does for a synchroniser.
+    """
+
+    factor: In(LIMB_BITS)
+    mantissa: In(MANTISSA_BITS)
+    load: In(1)
+    product: Out(LIMB_BITS + MANTISSA_BITS)
+
+    def elaborate(self, platform: Platform | None) -> Elaboratable:
+        if platform is not None and hasattr(platform, "get_dsp_block"):
+            return platform.get_dsp_block(self)
+        m = Module()
+        # These registers have no reset, so that a synthesiser may put them inside its DSP block.
+        factor, mantissa = Signal(LIMB_BITS, reset_less=True), Signal(MANTISSA_BITS, reset_less=True)
+        partial = Signal(len(self.product), reset_less=True)
+        with m.If(self.load):
+            m.d.sync += mantissa.eq(self.mantissa)
+        m.d.sync += [factor.eq(self.factor), partial.eq(factor * mantissa)]
+        # This one has, to stay outside: Yosys 0.71 drops the whole multiplier when it packs a second stage.
+        m.d.sync += self.product.eq(partial)
+        return m
 
 
 class Multiplier(wiring.Component):
@@ -30,14 +57,7 @@ class Multiplier(wiring.Component):
         m = Module()
         beat = taps(m, self.start, 10, "beat")
 
-        # These registers have no reset, so that they fit inside the DSP block.
-        factor, mantissa = Signal(LIMB_BITS, reset_less=True), Signal(MANTISSA_BITS, reset_less=True)
-        partial = Signal(LIMB_BITS + MANTISSA_BITS, reset_less=True)
-        # This one has, to stay outside: Yosys 0.71 drops the whole multiplier when it packs a second stage.
-        settled = Signal(len(partial))
         fill, shift = Signal(), Signal(6)
-        with m.If(beat[0]):
-            m.d.sync += mantissa.eq(self.coefficient)
         with m.If(beat[1]):
             m.d.sync += [shift.eq(self.coefficient), self.negative.eq(self.coefficient[-1])]
         # Four limbs of sign follow the word, which makes the unsigned product a signed one; then zeros.
@@ -45,13 +65,17 @@ class Multiplier(wiring.Component):
             m.d.sync += fill.eq(self.word[-1])
         with m.If(beat[7]):
             m.d.sync += fill.eq(0)
-        m.d.sync += factor.eq(Mux(beat[:LIMBS].any(), self.word, fill.replicate(LIMB_BITS)))
-        m.d.sync += [partial.eq(factor * mantissa), settled.eq(partial)]
+        m.submodules.dsp = dsp = DspBlock()
+        m.d.comb += [
+            dsp.factor.eq(Mux(beat[:LIMBS].any(), self.word, fill.replicate(LIMB_BITS))),
+            dsp.mantissa.eq(self.coefficient),
+            dsp.load.eq(beat[0]),
+        ]
 
         # Limb k of the exact product is in `upper` at beat 4 + k.
         held, carry, upper = Signal(MANTISSA_BITS), Signal(), Signal(LIMB_BITS)
-        total = settled[:LIMB_BITS] + held + carry
-        m.d.sync += [held.eq(settled[LIMB_BITS:]), Cat(upper, carry).eq(total)]
+        total = dsp.product[:LIMB_BITS] + held + carry
+        m.d.sync += [held.eq(dsp.product[LIMB_BITS:]), Cat(upper, carry).eq(total)]
 
         lower, below, coarse = Signal(LIMB_BITS), Signal(), Signal(LIMB_BITS + 4)
         m.d.sync += [lower.eq(upper), below.eq(lower[-1])]

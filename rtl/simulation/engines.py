@@ -19,7 +19,7 @@ from amaranth.sim import Simulator
 
 from rtl.core.config import CoreConfig
 from rtl.errors import GatewareError
-from rtl.platforms.ice40 import ICE40_SYNTHESIS
+from rtl.platforms.ice40 import Ice40Cells
 from rtl.simulation.harness import Harness
 from rtl.simulation.recording import Recording
 from rtl.simulation.waves import Wave
@@ -31,7 +31,7 @@ _COMPILER_FLAGS = ("-std=c++14", "-DNDEBUG", "-shared", "-fPIC", "-fvisibility=h
 _SCRIPTS = {
     "cxxrtl": "proc; flatten; opt -nosdff -nodffe; opt_clean -purge",
     # Yosys's own models of the iCE40 cells take the place of the blanks that synthesis leaves.
-    "netlist": f"synth_ice40 {ICE40_SYNTHESIS} -top top; delete =A:blackbox =A:whitebox; "
+    "netlist": "synth_ice40 -top top; delete =A:blackbox =A:whitebox; "
     "read_verilog -defer -DNO_ICE40_DEFAULT_ASSIGNMENTS +/ice40/cells_sim.v; hierarchy -top top; "
     "setattr -mod -unset whitebox =*; proc; flatten; opt_clean -purge; splitnets -driver; "
     "opt -nosdff -nodffe",
@@ -108,7 +108,8 @@ class CompiledEngine:
 
 def _load(config: CoreConfig, engine: str) -> ctypes.CDLL:
     compiler, headers = find_compiler(), cxxrtl_headers()
-    design = rtlil.convert(Harness(config, pins_only=engine == "netlist"), emit_src=False)
+    cells = Ice40Cells() if engine == "netlist" else None
+    design = rtlil.convert(Harness(config, pins_only=engine == "netlist"), platform=cells, emit_src=False)
     driver = resources.files("rtl.simulation").joinpath("driver.cc").read_text(encoding="utf-8")
     script = f"read_rtlil top.il; {_SCRIPTS[engine]}; write_cxxrtl -g0 top.cc"
     yosys_version = run_tool("yosys", "-V", folder=Path(tempfile.gettempdir())).splitlines()[-1]

@@ -6,6 +6,7 @@ from typing import ClassVar
 
 import pytest
 from amaranth import ClockSignal, Instance
+from amaranth.back import rtlil
 from amaranth.vendor import XilinxPlatform
 
 import rtl.platforms
@@ -17,6 +18,7 @@ from rtl.platforms.ecp5 import Ecp5
 from rtl.platforms.family import FpgaFamily, ToolReport
 from rtl.platforms.ice40 import Ice40
 from rtl.platforms.vendor import VendorFamily
+from rtl.sequencer.multiplier import Multiplier
 from rtl.tools import run_tool
 
 ARTY = "arty_a7:ArtyA7_35Platform"
@@ -73,9 +75,9 @@ def test_a_board_finds_its_family(board, family):
     assert type(family_of(board)) is family
 
 
-@pytest.mark.parametrize(("board", "option"), [("icebreaker", "-dsp"), ("icestick", "")])
-def test_only_an_ice40_with_dsp_blocks_is_told_to_use_them(board, option):
-    assert family_of(board).tool_options()["synth_opts"] == option
+@pytest.mark.parametrize(("board", "cells"), [("icebreaker", 1), ("icestick", 0), ("ulx3s", 0)])
+def test_only_an_ice40_with_dsp_blocks_is_given_one(board, cells):
+    assert rtlil.convert(Multiplier(), platform=family_of(board).platform).count("SB_MAC16") == cells
 
 
 @pytest.mark.parametrize(("input_mhz", "output_mhz"), [(12, 48), (10, 50), (16, 48), (25, 100)])

@@ -1,6 +1,10 @@
 import random
 
-from rtl.sequencer.multiplier import Multiplier
+from amaranth.back import rtlil
+
+from rtl.platforms.ice40 import Ice40Cells
+from rtl.sequencer.multiplier import DspBlock, Multiplier
+from rtl.tools import run_tool
 from rtl.words import Coefficient, wrap
 
 
@@ -24,3 +28,24 @@ def test_the_multiplier_at_every_shift(simulate):
             await context.tick().repeat(6)
 
     simulate(block, bench)
+
+
+def test_the_ice40_cell_gives_the_plain_blocks_products_in_the_same_clocks(tmp_path):
+    # Yosys's model of the SB_MAC16 stands for the silicon. The solver only evaluates, as every input is set.
+    for name, platform in (("plain", None), ("cell", Ice40Cells())):
+        (tmp_path / f"{name}.il").write_text(rtlil.convert(DspBlock(), name=name, platform=platform))
+    draw = random.Random(0)
+    steps = [
+        (0xFFFF, 0xFFFF, 1),
+        *((draw.getrandbits(16), draw.getrandbits(16), n % 3 == 2) for n in range(9)),
+    ]
+    inputs = " ".join(
+        f"-set-at {n} in_factor {factor} -set-at {n} in_mantissa {mantissa} -set-at {n} in_load {load:d}"
+        for n, (factor, mantissa, load) in enumerate(steps, 1)
+    )
+    script = (
+        "read_verilog -defer +/ice40/cells_sim.v; read_rtlil plain.il cell.il; "
+        "miter -equiv -make_assert plain cell both; hierarchy -top both; proc; flatten -wb; async2sync; opt; "
+        f"sat -seq {len(steps)} -set-init-zero -set in_rst 0 {inputs} -prove-asserts both"
+    )
+    assert "no model found: SUCCESS" in run_tool("yosys", "-p", script, folder=tmp_path)
