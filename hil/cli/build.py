@@ -2,6 +2,7 @@
 
 from dataclasses import asdict
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 import click
 
@@ -16,6 +17,9 @@ from hil.cli.output import (
     open_design,
     table,
 )
+
+if TYPE_CHECKING:
+    from rtl import Build
 
 
 @click.command("build")
@@ -56,17 +60,27 @@ def command(
         program=program, announce=note,
     )  # fmt: skip
     lines = [table(("signal", "package pin"), result.pins.items()), "", f"Bitstream: {result.bitstream}"]
-    if result.fmax_hz is None:
-        lines.append("See the vendor's reports in that folder for timing and size.")
-    else:
-        lines.append(
-            f"Timing {'met' if result.timing_met else 'MISSED'}: up to {result.fmax_hz / 1e6:.1f} MHz for a "
-            f"{float(design.config.system_hz) / 1e6:g} MHz clock, in {result.logic_cells:,} logic cells."
-        )
-    if result.timing_met is False:
-        not_loaded = " The board was not loaded." if program else ""
-        lines.append(f"Lower system_hz or try another --seed.{not_loaded}")
+    lines += _timing_lines(result, float(design.config.system_hz))
+    if program and result.timing_met is False:
+        lines.append("The board was not loaded.")
     if result.programmed:
         lines.append("The board is loaded.")
     emit(asdict(result), "\n".join(lines), as_json=as_json)
     return FAILED if result.timing_met is False else DONE
+
+
+def _timing_lines(result: "Build", system_hz: float) -> list[str]:
+    if result.fmax_hz is None:
+        return ["See the vendor's reports in that folder for timing and size."]
+    hold = "" if result.hold_slack_s is None else f", a hold slack of {result.hold_slack_s * 1e9:.2f} ns"
+    lines = [
+        f"Timing {'met' if result.timing_met else 'MISSED'}: up to {result.fmax_hz / 1e6:.1f} MHz for a "
+        f"{system_hz / 1e6:g} MHz clock{hold}, and {result.logic_cells:,} logic cells."
+    ]
+    if (result.hold_slack_s or 0) < 0:
+        lines.append("A hold time is missed, which no lower clock cures. Try another --seed.")
+    elif result.fmax_hz < system_hz:
+        lines.append("Lower system_hz or try another --seed.")
+    elif not result.timing_met:
+        lines.append("Those figures do not cover the whole design.")
+    return lines

@@ -8,9 +8,9 @@ from amaranth.build import Platform
 from rtl.platforms.ecp5 import Ecp5
 from rtl.platforms.family import FpgaFamily
 from rtl.platforms.ice40 import Ice40
-from rtl.platforms.vendor import VendorFamily
+from rtl.platforms.vendor import Gowin, Intel, OtherLattice, VendorFamily, Xilinx
 
-FAMILIES: list[type[FpgaFamily]] = [Ice40, Ecp5]
+FAMILIES: list[type[FpgaFamily]] = [Ice40, Ecp5, Gowin, Intel, OtherLattice, Xilinx]
 
 
 def find_family(platform: Platform) -> type[FpgaFamily]:

@@ -21,23 +21,29 @@ _DEFAULT_SEEDS = (1, 2, 3, 4)
 class Build:
     """What `build_bitstream` made.
 
-    Where a vendor's tools did the work, `fmax_hz`, `logic_cells` and `timing_met` are None: see the reports
-    that those tools leave beside the bitstream.
+    Where a vendor's tools did the work, `fmax_hz`, `logic_cells`, `timing_met` and `hold_slack_s` are None:
+    see the reports that those tools leave beside the bitstream.
 
     Attributes
     ----------
     bitstream
         The file to load into the FPGA, or the build's folder if the tools gave that file an unknown name.
     fmax_hz
-        The highest system clock that this placement allows, as nextpnr reports it.
+        The highest system clock that this placement allows, over every path between registers.
     logic_cells
         The size of the whole design: logic cells on an iCE40, and four-input look-up tables on an ECP5.
     timing_met
-        Whether `fmax_hz` reaches the design's system clock. The bitstream is written even if it does not.
+        Whether `fmax_hz` reaches the design's system clock, `hold_slack_s` is not negative, and no cell or
+        clock went untimed. The bitstream is written either way.
     pins
         The package pin of each signal, by the signal's name.
     programmed
         Whether the bitstream was loaded into the board.
+    hold_slack_s
+        The least time by which a register's input outlasts its hold time.
+    warnings
+        What may keep the board from working, each with its remedy: a PLL at or beyond a limit of its data
+        sheet, a pin that another chip shares, or a part of the design that could not be timed.
     """
 
     bitstream: Path
@@ -46,6 +52,8 @@ class Build:
     timing_met: bool | None
     pins: Mapping[str, str]
     programmed: bool
+    hold_slack_s: float | None = None
+    warnings: tuple[str, ...] = ()
 
 
 def build_bitstream(
@@ -79,7 +87,7 @@ def build_bitstream(
     program
         Load the board with its usual programmer, unless timing is missed.
     announce
-        Called with a line of text as each step begins.
+        Called with a line of text as each step begins, and with each warning as it arises.
 
     Returns
     -------
@@ -96,13 +104,25 @@ def build_bitstream(
     platform, pins = find_board(board, pins or {})
     family = find_family(platform)(platform, config.system_hz)
     top = Top(config, family, pins)
+    for warning in top.warnings:
+        announce(f"Warning: {warning}")
     plan = platform.prepare(top, BUILD_NAME, **family.tool_options())
     report = family.run_tools(plan, out, _DEFAULT_SEEDS if seed is None else [seed], announce)
+    warnings = list(top.warnings)
+    if report.untimed:
+        more = f", nor {len(report.untimed) - 1:,} more" if len(report.untimed) > 1 else ""
+        warnings.append(
+            f"Timing does not cover {report.untimed[0]}{more}. Build with the tools of the fpga extra."
+        )
+        announce(f"Warning: {warnings[-1]}")
     candidates = (out / (BUILD_NAME + suffix) for suffix in family.bitstream_suffixes)
     bitstream = next(filter(Path.exists, candidates), out)
     if programmed := program and report.timing_met is not False:
         _program(platform, out, bitstream)
-    return Build(bitstream, report.fmax_hz, report.logic_cells, report.timing_met, top.used_pins, programmed)
+    return Build(
+        bitstream, report.fmax_hz, report.logic_cells, report.timing_met, top.used_pins, programmed,
+        report.hold_slack_s, tuple(warnings),
+    )  # fmt: skip
 
 
 def _program(platform: Platform, out: Path, bitstream: Path) -> None:

@@ -1,22 +1,34 @@
 """Boards, their pins, and the top level that puts the core on one."""
 
+import difflib
 import importlib
 import inspect
+import pkgutil
 import re
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import dataclass
 from fractions import Fraction
 
-from amaranth import ClockSignal, Const, Elaboratable, Module, Signal
+from amaranth import ClockDomain, ClockSignal, Const, Elaboratable, Module, Value
 from amaranth.build import Attrs, Clock, Pins, Platform, Resource, ResourceError
 from amaranth.lib import io
 from amaranth.lib.wiring import In
 
 from rtl.core.config import REFERENCE_PINS, CoreConfig
 from rtl.errors import GatewareError
-from rtl.platforms.clocking import add_system_domain, buffer_oscillator, choose_pll
+from rtl.platforms.clocking import (
+    CRYSTAL_TOLERANCE,
+    STEERED_TOLERANCE,
+    add_system_domain,
+    buffer_oscillator,
+    plan_clock,
+    watch_system_clock,
+)
 from rtl.platforms.family import FpgaFamily
 from rtl.uart_core import CoreWithUart
 
+_PULLED_SIGNALS = (*REFERENCE_PINS, "oscillator_in")  # If left open, they must not pick up a neighbour.
 _OPTIONAL_SIGNALS = ("locked", "uart_rx", "uart_tx")  # The loop runs without them.
 _SIGNALS = (
     *REFERENCE_PINS, "clock_out", "oscillator_in", "dac_out", "dac_cs_n", "dac_sclk", "dac_mosi",
@@ -51,6 +63,34 @@ KNOWN_BOARDS = {
 }
 
 
+@dataclass(frozen=True)
+class _OtherChip:
+    """Another chip on the board, by the FPGA's pins that are wired to it."""
+
+    held_high: Mapping[str, tuple[str, str, Mapping[str, str]]]
+    """By a name: the pin, "o" to drive it or "i" only to pull it, and its further attributes."""
+    shared_pins: frozenset[str]
+    warning: str
+
+
+# By the board's module in amaranth-boards.
+_OTHER_CHIPS = {
+    # If its GPIO0 is low for some seconds, the ESP32's stock firmware loads a bitstream of its own, and an
+    # ECP5 pulls unused pins low. By the board's constraint files GPIO0 is at L2 up to version 3.0, and at F1
+    # from 3.1. On the older boards F1 enables the ESP32, and jumper J3 may ground that, so F1 is only pulled.
+    # For the same reason no one level on F1 could turn the ESP32 off on every board.
+    "amaranth_boards.ulx3s": _OtherChip(
+        held_high={
+            "wifi_gpio0": ("L2", "o", {"DRIVE": "4"}),
+            "wifi_gpio0_v31": ("F1", "i", {"PULLMODE": "UP"}),
+        },
+        shared_pins=frozenset({"F4", "E3", "G3", "F3", "H4", "G5"}),  # GP and GN 11 to 13, by the manual
+        warning="is also wired to the ESP32, whose firmware could drive it. "
+        "Close jumper J3 to turn the ESP32 off",
+    )
+}
+
+
 def find_board(name: str, pins: Mapping[str, str]) -> tuple[Platform, dict[str, str]]:
     """A board's platform, and the pin for each signal: `pins` over the board's defaults.
 
@@ -68,9 +108,7 @@ def find_board(name: str, pins: Mapping[str, str]) -> tuple[Platform, dict[str, 
     try:
         module = importlib.import_module(f"amaranth_boards.{module_name}")
     except (ImportError, ValueError):
-        raise GatewareError(
-            f"There is no board {name[:60]!r}. Use {', '.join(KNOWN_BOARDS)}, or a module of amaranth-boards."
-        ) from None
+        raise _no_such_board(name) from None
     classes = {
         key: value
         for key, value in vars(module).items()
@@ -80,7 +118,24 @@ def find_board(name: str, pins: Mapping[str, str]) -> tuple[Platform, dict[str, 
     if class_name not in classes and (class_name or len(classes) != 1):
         choices = " or ".join(f"{module_name}:{key}" for key in classes)
         raise GatewareError(f"Name the platform as {choices or 'module:Class'}.")
-    return classes[class_name or next(iter(classes))](), {**defaults, **pins}
+    try:
+        return classes[class_name or next(iter(classes))](), {**defaults, **pins}
+    except ValueError as error:
+        raise GatewareError(f"Amaranth does not support the FPGA of {name}: {error}.") from None
+
+
+def _no_such_board(name: str) -> GatewareError:
+    modules = pkgutil.iter_modules(importlib.import_module("amaranth_boards").__path__)
+    boards = sorted({*KNOWN_BOARDS, *(module.name for module in modules if not module.ispkg)})
+    typed = name[:60].partition(":")[0].lower().replace("-", "_")
+    longer = [board for board in boards if typed and board.startswith(typed)]
+    close = longer[:4] or difflib.get_close_matches(typed, boards, cutoff=0.7)
+    advice = (
+        f"Did you mean {' or '.join(close)}?"
+        if close
+        else f"Use {', '.join(KNOWN_BOARDS)}, or a module of amaranth-boards."
+    )
+    return GatewareError(f"There is no board {name[:60]!r}. {advice}")
 
 
 class Top(Elaboratable):
@@ -88,24 +143,60 @@ class Top(Elaboratable):
 
     def __init__(self, config: CoreConfig, family: FpgaFamily, pins: Mapping[str, str]) -> None:
         self._MustUse__silence = True  # A refusal below leaves it unelaborated, and Amaranth would warn.
-        self._family, self._pins, platform = family, pins, family.platform
+        self._config, self._family, self._pins, platform = config, family, pins, family.platform
         self.used_pins: dict[str, str] = {}
-        if steering := config.oscillator.steering:
-            input_hz = steering.oscillator_hz
-            self._clock = self._request("oscillator_in", "i", Clock(float(input_hz)))
-        elif (platform.default_clk, 0) in platform.resources:
-            input_hz = Fraction(platform.default_clk_frequency).limit_denominator(1000)
-            self._clock = platform.request(platform.default_clk, dir="-")
-        else:
+        steering = config.oscillator.steering
+        self._crystal_hz = Fraction(0)
+        if (platform.default_clk, 0) in platform.resources:
+            self._crystal_hz = Fraction(platform.default_clk_frequency).limit_denominator(1000)
+        elif not steering:
             raise GatewareError(
                 "This board has no crystal clock. Use a board that has one, or a [steering] table."
             )
-        self._pll = choose_pll(family.pll_settings(input_hz), input_hz=input_hz, system_hz=config.system_hz)
+        clock_plan = plan_clock(
+            family.pll_limits,
+            input_hz=steering.oscillator_hz if steering else self._crystal_hz,
+            system_hz=config.system_hz,
+            tolerance=STEERED_TOLERANCE if steering else CRYSTAL_TOLERANCE,
+        )
+        self._plls, self.warnings = clock_plan.plls, list(clock_plan.warnings)
+
+        signals = CoreWithUart.pins(config)
+        needed = [*(["oscillator_in"] if steering else []), *signals]
+        if missing := [name for name in needed if name not in pins and name not in _OPTIONAL_SIGNALS]:
+            options = " ".join(f"--pin {name}=PIN" for name in missing)
+            raise GatewareError(f"This board has no default pin for {', '.join(missing)}. Add {options}.")
+        if steering:
+            self._clock = self._request("oscillator_in", "i", Clock(float(steering.oscillator_hz)))
+        else:
+            self._clock = platform.request(platform.default_clk, dir="-")
         self._ports = self._own_ports()
-        for name, member in CoreWithUart.pins(config).items():
-            if name in pins or name not in _OPTIONAL_SIGNALS:
+        for name, member in signals.items():
+            if name in pins:
                 self._ports[name] = self._request(name, "i" if member.flow is In else "o")
-        self._core = CoreWithUart(config)
+
+        # With no PLL to report that a steered oscillator has stopped, the board's crystal can watch it.
+        self._watching_crystal = None
+        if steering and not self._plls and self._crystal_hz and "locked" in self._ports:
+            with suppress(ResourceError):  # The user has given the crystal's pin to a signal.
+                self._watching_crystal = platform.request(platform.default_clk, dir="-")
+                family.clocks_hz.append(self._crystal_hz)
+        self._held_high: dict[str, io.PortLike] = {}
+        if chip := _OTHER_CHIPS.get(type(platform).__module__):
+            self._allow_for(chip)
+
+    def _allow_for(self, chip: _OtherChip) -> None:
+        platform = self._family.platform
+        for name, (pin, direction, more) in chip.held_high.items():
+            if pin not in self.used_pins.values():
+                attributes = Attrs(**self._family.pin_attributes, **more)
+                platform.add_resources([Resource(name, 0, Pins(pin, dir=direction), attributes)])
+                self._held_high[name] = platform.request(name, dir="-")
+        self.warnings += [
+            f"Pin {pin}, for {name}, {chip.warning}, or choose another pin with --pin {name}=PIN."
+            for name, pin in self.used_pins.items()
+            if pin in chip.shared_pins
+        ]
 
     def _own_ports(self) -> dict[str, io.PortLike]:
         """The board's serial port and first LED, where it has them and the user has not chosen pins."""
@@ -120,11 +211,8 @@ class Top(Elaboratable):
         return ports
 
     def _request(self, name: str, direction: str, *extras: Clock) -> io.PortLike:
-        if name not in self._pins:
-            raise GatewareError(f"This design needs a pin for {name} on this board. Add --pin {name}=PIN.")
         family, pin = self._family, self._pins[name]
-        # A reference input that is left open must not pick up its neighbour.
-        pull = family.pull_attributes if name in REFERENCE_PINS else {}
+        pull = family.pull_attributes if name in _PULLED_SIGNALS else {}
         attributes = Attrs(**family.pin_attributes, **pull)
         try:
             family.platform.add_resources([Resource(name, 0, Pins(pin, dir=direction), attributes, *extras)])
@@ -138,16 +226,35 @@ class Top(Elaboratable):
         return port
 
     def elaborate(self, platform: Platform) -> Module:
+        core = CoreWithUart(self._config)
         m = Module()
-        steady = Signal(name="steady") if self._pll else Const(1)
-        if self._pll:
-            m.submodules.pll = self._family.pll_cell(m, self._clock, self._pll, locked=steady)
-        else:
-            m.d.comb += ClockSignal().eq(buffer_oscillator(m, self._clock))
-        add_system_domain(m, steady)
-        m.submodules.core = core = self._core
+        running = self._add_clock(m)
+        m.submodules.core = core
         for name, port in self._ports.items():
+            signal = getattr(core, name)
             reads = core.signature.members[name].flow is In
             m.submodules[f"{name}_pin"] = buffer = io.Buffer("i" if reads else "o", port)
-            m.d.comb += getattr(core, name).eq(buffer.i) if reads else buffer.o.eq(getattr(core, name))
+            if reads:
+                m.d.comb += signal.eq(buffer.i)
+            else:
+                # If the clock stops, the core's flip-flop keeps saying that the loop is locked.
+                m.d.comb += buffer.o.eq(signal & running if name == "locked" else signal)
+        for name, port in self._held_high.items():
+            m.submodules[f"{name}_pin"] = buffer = io.Buffer(port.direction, port)
+            if port.direction is io.Direction.Output:
+                m.d.comb += buffer.o.eq(1)
         return m
+
+    def _add_clock(self, m: Module) -> Value:
+        """Make the system clock and its reset. Returns whether that clock runs, as far as can be told."""
+        if self._plls:
+            steady = self._family.add_plls(m, self._clock, self._plls)
+            add_system_domain(m, steady)
+            return steady
+        m.d.comb += ClockSignal().eq(buffer_oscillator(m, self._clock))
+        add_system_domain(m, Const(1))
+        if self._watching_crystal is None:
+            return Const(1)
+        m.domains.crystal = ClockDomain(reset_less=True, local=True)
+        m.d.comb += ClockSignal("crystal").eq(buffer_oscillator(m, self._watching_crystal, "crystal_pin"))
+        return watch_system_clock(m, crystal_hz=self._crystal_hz, system_hz=self._family.system_hz)

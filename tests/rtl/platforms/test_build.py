@@ -1,6 +1,8 @@
 """Whole builds, and what they refuse."""
 
 import json
+import re
+import shutil
 from pathlib import Path
 
 import pytest
@@ -24,6 +26,14 @@ def test_the_demo_design_closes_timing_on_the_icebreaker(pllbench, preset_file, 
     assert b"\x7e\xaa\x99\x7e" in bitstream[:64] and (tmp_path / "loaded").read_bytes() == bitstream
     used = json.loads((tmp_path / "a folder/pllbench.report.json").read_text())["utilization"]
     assert used["ICESTORM_DSP"]["used"] == 1
+    assert run.json["hold_slack_s"] > 0 and run.json["warnings"] == []
+    if shutil.which("icetime"):
+        # IceStorm's analyser works from the bitstream. We may be faster only by the 0.1 ns that it adds for
+        # jitter, and by rounding. We may be slower: it takes the shorter setup time of a falling input, and
+        # a shorter delay for a long wire that is left early. Each is up to 0.3 ns; allow two such wires.
+        printed = tools.run_tool("icetime", "-d", "up5k", "-i", "pllbench.asc", folder=tmp_path / "a folder")
+        icetime_ns = float(re.search(r"Timing estimate: ([\d.]+) ns", printed)[1])
+        assert -0.12 < 1e9 / run.json["fmax_hz"] - icetime_ns < 3 * 0.3 - 0.1
 
 
 def test_missed_timing_is_status_1_and_loads_nothing(pllbench, preset_file, tmp_path):
@@ -37,6 +47,10 @@ def test_missed_timing_is_status_1_and_loads_nothing(pllbench, preset_file, tmp_
 def test_synce_closes_125_mhz_on_the_ulx3s(pllbench, preset_file, tmp_path):
     run = build(pllbench, preset_file("synce", "48e6", "125e6"), tmp_path, "--board", "ulx3s-12f")
     assert run.status == 0 and run.json["fmax_hz"] >= 125e6 and run.json["bitstream"].endswith(".bit")
+    # Here nextpnr leaves nothing out, so its own sum must equal ours.
+    (clock,) = json.loads((tmp_path / "pllbench.report.json").read_text())["fmax"].values()
+    assert run.json["fmax_hz"] == pytest.approx(1e6 * clock["achieved"], rel=1e-6)
+    assert re.search(r"IOPATH A0 P31", (tmp_path / "pllbench.sdf").read_text())
 
 
 def test_another_board_with_the_users_pins(pllbench, preset_file, tmp_path, monkeypatch):
@@ -45,6 +59,7 @@ def test_another_board_with_the_users_pins(pllbench, preset_file, tmp_path, monk
     options = ["--board", "upduino_v2", "--program", *(f"--pin={pin}" for pin in pins)]
     run = build(pllbench, preset_file("gpsdo", '"spi"', '"sigma-delta"'), tmp_path, *options)
     assert run.status == 2 and "was built but not loaded" in run.err
+    assert "Warning: The phase detector of the FPGA's PLL runs at 10 MHz" in run.err
     assert (tmp_path / "pllbench.bin").exists() and " 23\n" in (tmp_path / "pllbench.pcf").read_text()
 
 
@@ -54,7 +69,11 @@ def test_another_board_with_the_users_pins(pllbench, preset_file, tmp_path, monk
         ("nonesuch", {}, "There is no board"),
         ("../os", {}, "There is no board"),
         ("ulx3s:Nothing", {}, "ulx3s:ULX3S_12F_Platform"),
-        ("icestick", {}, "Add --pin ref_in=PIN"),
+        ("icestick", {}, "Add --pin ref_in=PIN --pin clock_out=PIN"),
+        ("arty", {}, "Did you mean arty_a7 or arty_s7 or arty_z7"),
+        ("icebraker", {}, "Did you mean icebreaker"),
+        ("Tang-Nano-9K", {}, "Did you mean tang_nano_9k"),
+        ("tang_mega_138k_pro_dock", {}, "Amaranth does not support"),
         ("icebreaker", {"ref": "1"}, "no signal 'ref'"),
         ("icebreaker", {"ref_in": "4\nset_io x 3"}, "is no pin"),
         ("icebreaker", {"ref_in": "pmod_7:1"}, "is not on this board"),
