@@ -72,10 +72,10 @@ def command(
 def _timing_lines(result: "Build", system_hz: float) -> list[str]:
     if result.fmax_hz is None:
         return ["See the vendor's reports in that folder for timing and size."]
-    hold = "" if result.hold_slack_s is None else f", a hold slack of {result.hold_slack_s * 1e9:.2f} ns"
+    hold = "" if result.hold_slack_s is None else f" The hold slack is {result.hold_slack_s * 1e9:.2f} ns."
     lines = [
         f"Timing {'met' if result.timing_met else 'MISSED'}: up to {result.fmax_hz / 1e6:.1f} MHz for a "
-        f"{system_hz / 1e6:g} MHz clock{hold}, and {result.logic_cells:,} logic cells."
+        f"{system_hz / 1e6:g} MHz clock, in {result.logic_cells:,} logic cells.{hold}"
     ]
     if (result.hold_slack_s or 0) < 0:
         lines.append("A hold time is missed, which no lower clock cures. Try another --seed.")

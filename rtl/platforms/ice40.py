@@ -15,10 +15,10 @@ from amaranth.lib import io
 from amaranth.vendor import SiliconBluePlatform
 
 from rtl.core.config import CoreConfig
+from rtl.dsp_block import DspBlock
 from rtl.platforms.clocking import PllLimits, PllSettings, buffer_oscillator
 from rtl.platforms.family import BUILD_NAME, REPORT_FILE, NextpnrFamily
 from rtl.platforms.timing import Pin, RegisterTimes
-from rtl.sequencer.multiplier import DspBlock
 from rtl.tools import run_tool
 from rtl.uart_core import CoreWithUart
 

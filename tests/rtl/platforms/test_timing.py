@@ -9,11 +9,11 @@ import pytest
 from amaranth import Module, Signal
 from amaranth.lib import io
 
+from rtl.dsp_block import DspBlock
 from rtl.platforms.boards import find_board
 from rtl.platforms.family import BUILD_NAME, REPORT_FILE
 from rtl.platforms.ice40 import Ice40
 from rtl.platforms.timing import RegisterTimes, analyse_timing
-from rtl.sequencer.multiplier import DspBlock
 
 ICESTORM_TABLE = Path("/usr/share/fpga-icestorm/chipdb/timings_up5k.txt")
 

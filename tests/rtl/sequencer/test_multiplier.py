@@ -2,8 +2,9 @@ import random
 
 from amaranth.back import rtlil
 
+from rtl.dsp_block import DspBlock
 from rtl.platforms.ice40 import Ice40Cells
-from rtl.sequencer.multiplier import DspBlock, Multiplier
+from rtl.sequencer.multiplier import Multiplier
 from rtl.tools import run_tool
 from rtl.words import Coefficient, wrap
 
