@@ -36,6 +36,10 @@ class GeneratorQuirks:
         Siglent: whether a PM deviation is taken as peak, or as peak to peak.
     locking_resets_phase
         Siglent: whether entering the phase-locked mode restarts both channels.
+    keeps_modulation_kind
+        Siglent: whether modulation comes back on as the kind that was last selected, or always as AM.
+    has_error_queue
+        Siglent: whether it answers `SYST:ERR?`. If not, it is an SDG1032X.
     """
 
     jump_ui: float = 0.05
@@ -47,6 +51,13 @@ class GeneratorQuirks:
     enforces_carrier_ratio: bool = False
     pm_is_peak: bool = True
     locking_resets_phase: bool = True
+    keeps_modulation_kind: bool = True
+    has_error_queue: bool = True
+
+
+def _share(load_ohm: float) -> float:
+    """The share of the open-circuit voltage that reaches a load from a 50 Ω source."""
+    return 1.0 if math.isinf(load_ohm) else load_ohm / (load_ohm + 50)
 
 
 class GeneratorEmulator(MessageEmulator):
@@ -80,6 +91,7 @@ class GeneratorEmulator(MessageEmulator):
         }
         self._offsets = {1: 0.0, 2: 0.0}  # each channel's phase setting, in cycles
         self._by_frequency = {1: False, 2: False}
+        self._extremes_v: dict[int, tuple[float, float]] = {}  # with no load
 
     def edges(self, channel: int, after_ps: int, until_ps: int) -> Times:
         """Give a channel's rising edges in a span of time, assuming that no further command comes.
@@ -148,6 +160,34 @@ class GeneratorEmulator(MessageEmulator):
             True if PM or FM is moving its phase.
         """
         return self._outputs[channel].state.swing != 0
+
+    def extreme_levels_v(self, channel: int, *, load_ohm: float = math.inf) -> tuple[float, float] | None:
+        """Look at the lowest and the highest voltage that an output has ever had while it was on.
+
+        Every command counts, so this shows whether a script's order of commands could overdrive an input.
+
+        Parameters
+        ----------
+        channel
+            1 or 2.
+        load_ohm
+            The load that is really connected, whatever the generator was told. By default, a high impedance.
+
+        Returns
+        -------
+        tuple[float, float] or None
+            The two voltages across that load, or None if the output has never been on.
+        """
+        if channel not in self._extremes_v:
+            return None
+        low_v, high_v = self._extremes_v[channel]
+        return low_v * _share(load_ohm), high_v * _share(load_ohm)
+
+    def _drive(self, channel: int, offset_v: float, amplitude_v: float, load_ohm: float) -> None:
+        """Record the levels of an output that is on. They are stated across the load that it was told of."""
+        levels_v = [(offset_v + sign * amplitude_v / 2) / _share(load_ohm) for sign in (-1, 1)]
+        levels_v += self._extremes_v.get(channel, ())
+        self._extremes_v[channel] = min(levels_v), max(levels_v)
 
     def _retune(
         self, channel: int, frequency_hz: float, kind: str = "", rate_hz: float = 0.0, deviation: float = 0.0

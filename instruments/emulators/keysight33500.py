@@ -1,8 +1,10 @@
 """Keysight 33500B and 33600A."""
 
 import math
+from collections.abc import Iterator
 from functools import partial
 
+from instruments.emulators.base import Answer, Later
 from instruments.emulators.clock import Clock
 from instruments.emulators.generator import GeneratorEmulator, GeneratorQuirks
 from instruments.emulators.scpi import Call, Number, ScpiEmulator, ScpiError, choose
@@ -94,6 +96,15 @@ class Keysight33500Emulator(GeneratorEmulator, ScpiEmulator):
             self._gate(channel)
             self._offset(channel, 0)
             self._tune(channel)
+
+    def execute(self, message: str) -> Iterator[Answer | Later]:
+        for answer in super().execute(message):
+            for channel in (1, 2):
+                if self.get("output", channel):
+                    self._drive(
+                        channel, *(self.get(name, channel) for name in ("offset", "amplitude", "load"))
+                    )
+            yield answer
 
     def observe(self) -> None:
         unlocked = bool(self._condition() & _UNLOCKED)

@@ -1,4 +1,4 @@
-"""Siglent SDG2000X."""
+"""Siglent SDG2000X and SDG1000X."""
 
 import math
 import re
@@ -37,7 +37,10 @@ def _clamp(text: str, least: float, most: float, step: float = 1e-6) -> float:
 
 
 class SiglentEmulator(GeneratorEmulator):
-    """An SDG2122X. Like the real one, it clamps values and ignores bad parameters in silence."""
+    """An SDG2122X. Like the real one, it clamps values and ignores bad parameters in silence.
+
+    AM moves no edge. It is taken to raise the amplitude by its depth, which is the worst that is reported.
+    """
 
     model = "SDG2122X"
     gpib_address = 18
@@ -60,16 +63,19 @@ class SiglentEmulator(GeneratorEmulator):
                 setters = {"BSWV": self._wave, "MDWV": self._modulation, "OUTP": self._output}
                 with suppress(ValueError):
                     setters[found[2]](int(found[1]), words)
+                self._record_levels(int(found[1]))
         else:
             yield self._general(header, words[0])
 
     def _general(self, header: str, word: str) -> Answer:
         match header:
+            case "*IDN?" if not self.quirks.has_error_queue:
+                return f"Siglent Technologies,SDG1032X,{self._mark},1.01.01.33R1B6"
             case "*IDN?":
                 return f"Siglent Technologies,{self.model},{self._mark},2.01.01.39R7"
             case "*OPC?":
                 return "1"
-            case "SYST:ERR?" | "SYSTEM:ERROR?":
+            case "SYST:ERR?" | "SYSTEM:ERROR?" if self.quirks.has_error_queue:
                 return self._errors.popleft() if self._errors else '0,"No error"'
             case "ROSC?":
                 return f"ROSC {self._reference},10MOUT,OFF"  # whether or not a reference is there
@@ -94,6 +100,12 @@ class SiglentEmulator(GeneratorEmulator):
             case _:
                 self._errors.append('-113,"Undefined header"')
         return None
+
+    def _record_levels(self, number: int) -> None:
+        if (channel := self._channels[number]).on:
+            depth = channel.deviations["AM"] / 100 if channel.modulated and channel.kind == "AM" else 0
+            load_ohm = math.inf if channel.load == "HZ" else 50
+            self._drive(number, channel.offset_v, channel.amplitude_v * (1 + depth), load_ohm)
 
     def _describe(self, channel: _Channel, part: str) -> str:
         if part == "OUTP":
@@ -147,6 +159,8 @@ class SiglentEmulator(GeneratorEmulator):
         channel = self._channels[number]
         if words[0] == "STATE" and words[1:] in (["ON"], ["OFF"]):
             channel.modulated = words[1] == "ON"
+            if not (channel.modulated or self.quirks.keeps_modulation_kind):
+                channel.kind = "AM"
         elif channel.modulated and (kind := words[0]) in channel.rates_hz:
             channel.kind = kind
             for key, value in zip(words[1::2], words[2::2], strict=False):

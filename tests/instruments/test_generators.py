@@ -1,5 +1,6 @@
 """Generator drivers, judged by the edges that their emulators then make."""
 
+import itertools
 import math
 import signal
 import subprocess
@@ -203,3 +204,92 @@ def test_a_reference_is_given_time_to_lock(generator_bench, host_clock, monkeypa
     monkeypatch.setattr(host_clock, "sleep", lambda seconds: setattr(emulator, "reference_present", True))
     generator.reset()
     assert generator.reference_locked() and generator.set_output(1, True)
+
+
+def assert_levels_were_kept(emulator, low_v=0, high_v=3.3, **load):
+    for channel in (1, 2):
+        assert emulator.extreme_levels_v(channel, **load) == pytest.approx((low_v, high_v), abs=1e-9)
+
+
+def test_the_emulators_record_what_a_careless_script_does_to_a_live_output(talk):
+    send = talk(siglent := GENERATOR_EMULATORS["sdg"](Clock()))
+    send("C1:BSWV AMP,9", "C1:BSWV AMP,3.3,OFST,1.65", "C1:OUTP ON", "C1:MDWV STATE,ON", "C1:MDWV PM")
+    assert siglent.extreme_levels_v(1) == pytest.approx((-1.65, 4.95))
+    assert siglent.extreme_levels_v(2) is None
+    talk(keysight := GENERATOR_EMULATORS["33500b"](Clock()))("OUTP ON;:VOLT 3.3;:VOLT:OFFS 1.65")
+    assert keysight.extreme_levels_v(1, load_ohm=50) == pytest.approx((-1.65, 3.3))
+    assert keysight.extreme_levels_v(1) == pytest.approx((-3.3, 6.6))  # it was told of a 50 ohm load
+
+
+OPERATIONS = [
+    lambda g, n: g.set_pm(n, frequency_hz=10, deviation_deg=5),
+    lambda g, n: g.set_fm(n, frequency_hz=10, deviation_hz=5),
+    lambda g, n: g.modulation_off(n),
+    lambda g, n: g.set_frequency(n, 9000),
+    lambda g, n: g.step_phase(n, 90),
+    lambda g, n: g.align(),
+    lambda g, n: g.set_square(n, 8000),
+    lambda g, n: g.set_square(n, 8000, low_v=3, high_v=3.3),
+    lambda g, n: g.set_square(n, 8000, high_v=1.65, load_ohm=50),  # 3.3 V into a high impedance
+    lambda g, n: (g.set_output(n, False), g.set_output(n, True)),
+    lambda g, n: (g.reset(), g.set_square(n, 8000), g.set_output(n, True)),
+]
+
+
+@pytest.mark.parametrize(
+    ("model", "quirks"),
+    [
+        ("33500b", GeneratorQuirks()),
+        ("sdg", GeneratorQuirks()),
+        ("sdg", GeneratorQuirks(keeps_modulation_kind=False, has_error_queue=False)),
+    ],
+)
+def test_no_operation_after_any_other_takes_a_live_output_beyond_its_levels(generator_bench, model, quirks):
+    generator, emulator = generator_bench(model, quirks=quirks)
+    for first, second in itertools.product(OPERATIONS, repeat=2):
+        first(generator, 1)
+        second(generator, 1)
+        assert_levels_were_kept(emulator)
+        assert len(coming(emulator, 1, 1))
+
+
+def live_siglent(stack, talk, *more):
+    """A driver that finds its outputs on, as another program left them."""
+    emulator = GENERATOR_EMULATORS["sdg"](Clock())
+    send = talk(emulator)
+    for channel in ("C1", "C2"):
+        send(f"{channel}:BSWV AMP,3.3,OFST,1.65", f"{channel}:OUTP ON")
+    send(*more)
+    return stack.enter_context(open_generator("sdg", stack.enter_context(serve(emulator)).resource)), emulator
+
+
+@pytest.mark.parametrize("after", range(14))
+def test_a_siglent_that_was_not_reset_keeps_its_levels_whichever_reply_is_lost(stack, talk, after):
+    generator, emulator = live_siglent(stack, talk)
+    emulator.inject(Fault.DROP, after=after)
+    generator.set_pm(1, frequency_hz=10, deviation_deg=5)
+    assert_levels_were_kept(emulator)
+    assert emulator.modulating(1) and len(coming(emulator, 1, 1))
+
+
+def test_a_siglents_carrier_is_back_on_after_a_failure_while_it_was_off(stack, talk):
+    generator, emulator = live_siglent(stack, talk)
+    emulator.inject(Fault.DROP, on="MDWV?", count=2)
+    with pytest.raises(InstrumentError, match="closed the connection"), generator:
+        generator.set_pm(1, frequency_hz=10, deviation_deg=5)
+    assert_levels_were_kept(emulator)
+    assert not emulator.modulating(1) and len(coming(emulator, 1, 1))
+
+
+def test_am_that_another_program_left_on_does_not_reach_the_square_wave(stack, talk):
+    generator, emulator = live_siglent(stack, talk, "C1:OUTP OFF", "C1:MDWV STATE,ON")
+    generator.set_square(1, 8000)
+    generator.set_output(1, True)
+    assert_levels_were_kept(emulator)
+
+
+def test_after_a_reset_a_siglent_is_modulated_without_a_break_in_its_carrier(generator_bench, monkeypatch):
+    generator, emulator = generator_bench("sdg")
+    monkeypatch.setattr(emulator, "_output", lambda *arguments: pytest.fail("the output was switched"))
+    for operation in OPERATIONS[:3] * 2:
+        operation(generator, 1)
