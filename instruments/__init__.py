@@ -16,9 +16,10 @@ For example::
 
 from instruments.counters.base import Capabilities, Counter, CounterSetup
 from instruments.counters.polled import PolledCounter
-from instruments.errors import InstrumentError
+from instruments.errors import InstrumentError, NoReferenceError, ReplayError
 from instruments.generators.base import Generator, GeneratorLimits, Modulation, ModulationKind, Square
 from instruments.link import RegisterLink
+from instruments.port import SerialSettings
 from instruments.registry import (
     COUNTERS,
     GENERATORS,
@@ -27,10 +28,11 @@ from instruments.registry import (
     open_counter,
     open_generator,
 )
-from instruments.visa import SerialSettings
+from instruments.traffic import record_traffic, replay_traffic
 
 __all__ = [
     "COUNTERS", "GENERATORS", "Capabilities", "Counter", "CounterSetup", "Generator",
-    "GeneratorLimits", "InstrumentError", "Modulation", "ModulationKind", "PolledCounter", "RegisterLink",
-    "SerialSettings", "Square", "counter_class", "generator_class", "open_counter", "open_generator",
+    "GeneratorLimits", "InstrumentError", "Modulation", "ModulationKind", "NoReferenceError", "PolledCounter",
+    "RegisterLink", "ReplayError", "SerialSettings", "Square", "counter_class", "generator_class",
+    "open_counter", "open_generator", "record_traffic", "replay_traffic",
 ]  # fmt: skip

@@ -2,12 +2,12 @@
 
 import math
 import re
-import time
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
-from instruments.errors import InstrumentError, LinkError
-from instruments.visa import NoReplyError, Port, SerialSettings, open_port
+from instruments.errors import InstrumentError, LinkError, NoReplyError
+from instruments.port import Port, SerialSettings
+from instruments.traffic import current_host
 
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)(E[+-]?\d+)?", re.IGNORECASE | re.ASCII)
 _LONGEST_LINE = 65_536
@@ -33,9 +33,23 @@ class Connection:
         self.fence: tuple[str, str] | None = None
         """A query and its known answer. It is sent on reconnecting, and earlier replies are discarded."""
         self._serial = serial or SerialSettings()
-        self._port: Port | None = open_port(resource, timeout_s, self._serial)
+        self._host = current_host()
+        self._port: Port | None = self._open()
         self.spoiled = False
         self.closed = False
+
+    @property
+    def is_serial(self) -> bool:
+        """Whether the instrument is on a serial port of its own."""
+        return self.resource.strip().upper().startswith("ASRL")
+
+    def now_s(self) -> float:
+        """The host's clock, from an arbitrary origin. A traffic log keeps what it says, for the replay."""
+        return self._host.now_s(self.resource)
+
+    def sleep(self, duration_s: float) -> None:
+        """Wait by the host's clock. A replay does not wait."""
+        self._host.sleep(duration_s)
 
     def write(self, *messages: str) -> None:
         """Send commands that have no reply.
@@ -127,6 +141,14 @@ class Connection:
         self.spoil()
         return LinkError(f"{self.resource} sent a garbled reply, {reply[:40]!r}: check the cable")
 
+    def drain(self, port: Port, quiet_s: float) -> None:
+        """Discard the port's input until there has been none for `quiet_s`."""
+        deadline_s = self.now_s() + self.timeout_s
+        with suppress(NoReplyError):
+            while self.now_s() < deadline_s:
+                port.read(1, quiet_s)
+            raise LinkError(f"{self.resource} does not stop sending: check that it is the right port")
+
     def spoil(self) -> None:
         """Mark the connection as unusable, so that the next exchange opens a new one."""
         self.spoiled = True
@@ -146,27 +168,34 @@ class Connection:
             self.spoil()
             raise
 
+    def _open(self) -> Port:
+        """Open the port, and end any query that is still waiting, perhaps from an earlier program."""
+        port = self._host.open(self.resource, self.timeout_s, self._serial)
+        try:
+            port.device_clear()
+        except BaseException:
+            port.close(failed=True)
+            raise
+        return port
+
     def _drop(self) -> None:
         port, self._port = self._port, None
         if port:
-            port.close()
+            port.close(failed=self.spoiled)
 
     def _reconnect(self) -> Port:
         """Open the port again, and discard the replies that were meant for the old connection."""
-        if self._port:
-            self._port.abandon()
         self._drop()
-        self._port = port = open_port(self.resource, self.timeout_s, self._serial)
-        port.device_clear()
+        self._port = port = self._open()
         if self.fence:
             query, answer = self.fence
-            deadline = time.monotonic() + self.timeout_s
+            deadline = self.now_s() + self.timeout_s
             port.write(query.encode("ascii") + b"\n")
             while not self._line(port, self.timeout_s).endswith(answer):
-                if time.monotonic() > deadline:
+                if self.now_s() > deadline:
                     raise LinkError(f"{self.resource} no longer answers as {answer!r}")
-            if port.is_serial:  # the same query from an earlier attempt may still be answered
-                port.drain(_SERIAL_QUIET_S, self.timeout_s)
+            if self.is_serial:  # the same query from an earlier attempt may still be answered
+                self.drain(port, _SERIAL_QUIET_S)
         self.spoiled = False
         return port
 

@@ -5,8 +5,8 @@ import re
 from typing import ClassVar, Self
 
 from instruments.connection import Connection
-from instruments.errors import InstrumentError
-from instruments.visa import NoReplyError, SerialSettings
+from instruments.errors import InstrumentError, NoReferenceError, NoReplyError
+from instruments.port import SerialSettings
 
 SIMULATED = "SIMULATED"
 """Every emulator has this word in its identity, in place of a serial number."""
@@ -16,7 +16,10 @@ _DEEPEST_ERROR_QUEUE = 100
 
 
 class Instrument:
-    """An open instrument, for use in a `with` block. Opening it changes no setting.
+    """An open instrument, for use in a `with` block.
+
+    Opening it changes no setting. It gets a device clear, if its link has one, since a query that an earlier
+    program left waiting would block every command.
 
     Parameters
     ----------
@@ -31,6 +34,7 @@ class Instrument:
     """A regular expression for the model, the second field of the `*IDN?` reply."""
     serial: ClassVar[SerialSettings] = SerialSettings()
     """How the port is set up, if the address is a serial port's."""
+    _reference_errors: ClassVar[tuple[int, ...]] = ()  # the codes in its error queue that mean "no 10 MHz"
 
     def __init__(self, resource: str, *, timeout_s: float = 5.0) -> None:
         self.connection = Connection(resource, timeout_s=timeout_s, serial=self.serial)
@@ -56,17 +60,22 @@ class Instrument:
             If nothing answers, or another model does.
         """
         try:
-            identity = self.connection.query("*IDN?")
-        except NoReplyError as error:
-            raise NoReplyError(
-                f"{error}: check the address, and that no other program is using it"
-            ) from error
+            identity, repeated = self.connection.query("*IDN?"), False
+        except NoReplyError:  # it may have been starting up, or have held half a command from another program
+            try:
+                identity, repeated = self.connection.query("*IDN?"), True
+            except NoReplyError as error:
+                raise NoReplyError(
+                    f"{error}: check the address, and that no other program is using it"
+                ) from error
         if not re.fullmatch(self.models, _model(identity), re.IGNORECASE):
             raise InstrumentError(
                 f"{self.connection.resource} calls itself {identity[:80]!r}, which is no "
                 f"{type(self).__name__}: check the model and the address"
             )
         self.connection.fence = ("*IDN?", identity)
+        if repeated:  # that may have been a late answer to the first try, with another still to come
+            self.connection.spoil()
         return identity
 
     @property
@@ -92,17 +101,27 @@ class Instrument:
         InstrumentError
             If the queue held an error, or the link fails. The message quotes the first three errors.
         """
-        if errors := self._errors():
+        self._raise_for(self._errors())
+
+    def _raise_for(self, entries: list[str]) -> None:
+        """Raise the errors among entries of the error queue. Only its own codes blame the reference."""
+        errors = [entry for entry in entries if self._code(entry)]
+        for entry in errors:
+            if self._code(entry) in self._reference_errors:
+                raise self._no_reference(f" ({entry})")
+        if errors:
             raise self._error(f"reports {'; '.join(errors[:3])}")
+
+    def _code(self, entry: str) -> int:
+        if not (code := re.match(r"([+-]?\d{1,9})\s*,", entry)):
+            raise self.connection.garbled(entry)
+        return int(code[1])
 
     def _errors(self) -> list[str]:
         """Empty the SCPI error queue, and return its entries."""
         errors = []
         for _ in range(_DEEPEST_ERROR_QUEUE):
-            entry = self.connection.query("SYST:ERR?")
-            if not (code := re.match(r"([+-]?\d+)\s*,", entry)):
-                raise self.connection.garbled(entry)
-            if int(code[1]) == 0:
+            if not self._code(entry := self.connection.query("SYST:ERR?")):
                 break
             errors.append(entry)
         return errors
@@ -118,15 +137,16 @@ class Instrument:
         try:
             self.close()
         except InstrumentError as failure:
-            if isinstance(error, InstrumentError):  # report both, or closing would hide the first cause
+            if isinstance(error, InstrumentError) and failure is not error:  # neither may hide the other
                 raise InstrumentError(f"{error}; then {failure}") from error
             raise
 
     def _error(self, what: str) -> InstrumentError:
         return InstrumentError(f"the {self.model} at {self.connection.resource} {what}")
 
-    def _no_reference(self) -> InstrumentError:
-        return self._error("has no external reference: connect 10 MHz to its reference input")
+    def _no_reference(self, evidence: str = "") -> NoReferenceError:
+        what = f"has no external reference{evidence}: connect 10 MHz to its reference input"
+        return NoReferenceError(str(self._error(what)))
 
     def _confirm(self, name: str, asked: float, got: float, *, step: float = 0.0) -> float:
         """Return a setting as read back, if it is what was asked to within the instrument's `step`."""

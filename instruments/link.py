@@ -6,7 +6,7 @@ from contextlib import AbstractContextManager, suppress
 
 from instruments.connection import Connection
 from instruments.errors import InstrumentError, LinkError
-from instruments.visa import SerialSettings
+from instruments.port import SerialSettings
 
 _REQUEST, _REPLY, _WRITE = 0xA5, 0x5A, 0x80
 _FRAME_BYTES = 6
@@ -110,7 +110,7 @@ class RegisterLink(AbstractContextManager["RegisterLink"]):
         Replies keep their order, so once this read is answered no older reply can follow.
         """
         with self._connection.exchange() as port, suppress(LinkError):
-            port.drain(_QUIET_S, self._connection.timeout_s)
+            self._connection.drain(port, _QUIET_S)
         self._exchange(0 if command else 1, 0, stale=4 * _ATTEMPTS * _FRAME_BYTES)
 
     def _exchange(self, command: int, value: int, *, stale: int = 0) -> int:

@@ -11,6 +11,7 @@ cannot be seen to wait, so a test that talks to one must give it a timeout that 
 """
 
 import importlib
+import math
 import os
 import select
 import socket
@@ -20,6 +21,8 @@ from dataclasses import dataclass
 from types import SimpleNamespace
 
 import pytest
+
+from instruments.usbtmc import import_pyvisa_py
 
 _POLL_S = 0.001  # of real time, between two checks of whether everything is waiting
 _STEP_S = 0.01  # the most that one check moves time on, which leaves the kernel time to deliver data
@@ -47,13 +50,14 @@ class HostClock:
 
     def __init__(self):
         self.now_s = 1000.0
+        self.interrupt_s = math.inf  # a driver that is waiting at this time gets Ctrl-C
         self._lock = threading.Lock()
         self._emulators = {}  # each emulator thread's wait, or None while it is computing
 
     def monotonic(self):
         return self.now_s
 
-    time = monotonic
+    time = perf_counter = monotonic
 
     def monotonic_ns(self):
         return round(self.now_s * 1e9)
@@ -102,6 +106,9 @@ class HostClock:
 
     def _wait_as_driver(self, wait):
         for _ in range(_MOST_POLLS):
+            if self.now_s >= self.interrupt_s:
+                self.interrupt_s = math.inf
+                raise KeyboardInterrupt
             # With no emulator here, the peer may be another process, which needs the whole of a step.
             ready = _select_or_sleep(wait, _POLL_S if self._emulators else _STEP_S)
             if any(ready) or not self._pass_time(wait):
@@ -133,10 +140,24 @@ def _select_or_sleep(wait, real_s):
     return [], [], []
 
 
+def _sockets_timed_by(clock):
+    """The module `socket` for HiSLIP, which leaves its timeouts to the kernel."""
+
+    class TimedSocket(socket.socket):
+        def recv_into(self, *arguments):
+            if not clock.select([self], [], [], self.gettimeout())[0]:
+                raise TimeoutError
+            return super().recv_into(*arguments)
+
+    return SimpleNamespace(**vars(socket) | {"socket": TimedSocket})
+
+
 @pytest.fixture(scope="session", autouse=True)
 def host_clock():
     """The clock. A test lets time pass with `host_clock.sleep(seconds)`."""
+    import_pyvisa_py()
     libraries = ["pyvisa_py.tcpip", "pyvisa_py.sessions", "pyvisa_py.prologix"]
+    libraries += [f"pyvisa_py.protocols.{name}" for name in ("rpc", "hislip")]
     libraries += ["serial.serialutil", "serial.serialposix", "serial.urlhandler.protocol_socket"]
     importlib.import_module("instruments.emulators")
     ours = [name for name in sys.modules if name.partition(".")[0] == "instruments"]
@@ -147,7 +168,7 @@ def host_clock():
             for replaced in ("time", "select"):
                 if vars(module).get(replaced) is sys.modules[replaced]:
                     patch.setattr(module, replaced, clock)
-        patch.setattr("instruments.counters.polled.perf_counter", clock.monotonic)
+        patch.setattr("pyvisa_py.protocols.hislip.socket", _sockets_timed_by(clock))
         patch.setattr("serial.serialutil.Timeout.TIME", staticmethod(clock.monotonic))
         threads = SimpleNamespace(Thread=clock.thread, Event=threading.Event)
         patch.setattr("instruments.emulators.server.threading", threads)

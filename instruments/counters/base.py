@@ -1,7 +1,6 @@
 """The counter interface: one slot for each start edge, whatever happens to the link."""
 
 import math
-import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from contextlib import suppress
@@ -30,6 +29,9 @@ class Capabilities:
         Its longest dead time. It may miss a start edge that comes sooner than this after the stop edge.
     max_stop_hz
         The fastest stop signal that it can take. Only a counter that reports every edge has such a limit.
+    pairs_nearest
+        Whether it stamps both inputs, and pairs each start edge with the nearest stop edge. Its readings may
+        then be negative, and it loses none when the two signals are nearly aligned.
     fixed_level_v, fixed_impedance_ohm
         The trigger level and the impedance of its inputs, where they cannot be set. Otherwise None.
     """
@@ -39,6 +41,7 @@ class Capabilities:
     gap_free: bool
     rearm_s: float = 0.0
     max_stop_hz: float = math.inf
+    pairs_nearest: bool = False
     fixed_level_v: float | None = None
     fixed_impedance_ohm: float | None = None
 
@@ -70,7 +73,7 @@ class Counter(Instrument, ABC):
 
     Start edges on input 1 (or A) come at a steady rate and each has one slot. The slot holds the time in
     seconds to the next stop edge on input 2 (or B), always less than one start period, or NaN if there is
-    no such reading.
+    no such reading. Where `capabilities.pairs_nearest`, it is the time to the nearest stop edge instead.
 
     `read` recovers from a lost link or an overflow, and leaves a gap. A fault from which it cannot recover,
     such as a lost reference, raises `InstrumentError` and ends the run. To write a driver of your own,
@@ -286,14 +289,14 @@ class Counter(Instrument, ABC):
 
     def _mark_time(self) -> None:
         """Record that the slots filled so far reach up to the present. `_slots_behind` counts from here."""
-        self._mark = (time.monotonic(), self._slots.filled)
+        self._mark = (self.connection.now_s(), self._slots.filled)
 
     def _slots_behind(self) -> int:
         """How many slots have passed unfilled, by the host's clock."""
         if self.virtual_time:
             return 0
         then_s, filled = self._mark
-        return filled + round((time.monotonic() - then_s) * self.setup.rate_hz) - self._slots.filled
+        return filled + round((self.connection.now_s() - then_s) * self.setup.rate_hz) - self._slots.filled
 
     def _restart(self, cause: str) -> None:
         """Begin a new run in the counter, after a gap whose length can only be estimated."""
@@ -324,7 +327,7 @@ class Counter(Instrument, ABC):
         """
         pause_s = 0.0
         while True:
-            began_s = time.monotonic()
+            began_s = self.connection.now_s()
             try:
                 if self._interrupted:  # a lost link or Ctrl-C cut the last fetch short and lost its readings
                     self._restart("lost link")
@@ -336,10 +339,10 @@ class Counter(Instrument, ABC):
                 self.connection.spoil()
                 if not self._failing or self._failing[1] != self._slots.good:
                     self._failing = (began_s, self._slots.good)  # a first failure is always retried
-                elif (failing_s := time.monotonic() - self._failing[0]) > self._patience_s:
+                elif (failing_s := self.connection.now_s() - self._failing[0]) > self._patience_s:
                     raise self._error(
                         f"has given no reading for {math.ceil(failing_s)} s: {error}; "
                         "check the link and the signals on both inputs"
                     ) from error
-            time.sleep(pause_s)
+            self.connection.sleep(pause_s)
             pause_s = min(2 * pause_s + 0.02, 1.0)

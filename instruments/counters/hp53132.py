@@ -1,4 +1,8 @@
-"""HP (Agilent) 53132A and 53131A."""
+"""HP (Agilent) 53132A and 53131A.
+
+The set-up follows openttp (`hp5313xlog.pl`). Pages are those of HP's Programming Guide, as other people's
+drivers quote them: 4-92 to 4-94 for the reference, and 5-10 for error +2009.
+"""
 
 from dataclasses import replace
 
@@ -6,7 +10,6 @@ from instruments.counters.base import Capabilities, CounterSetup
 from instruments.counters.polled import PolledCounter
 
 _INTERNAL_REFERENCE = 512  # in the operation register
-_REFERENCE_FAILED = 2010
 
 
 class HP53132A(PolledCounter):
@@ -15,6 +18,7 @@ class HP53132A(PolledCounter):
     models = "5313[12]A"
     # The manual's best is 5 ms a reading; five times that allows for the bus and the status queries.
     capabilities = Capabilities(max_rate_hz=20, resolution_s=300e-12, gap_free=False, rearm_s=0.025)
+    _reference_errors = (2009, 2010)  # there is none, and it failed during a measurement
 
     def identify(self) -> str:
         identity = super().identify()
@@ -24,7 +28,6 @@ class HP53132A(PolledCounter):
 
     def configure(self, setup: CounterSetup) -> None:
         # *RST selects immediate arming, so the arming commands, which differ between units, are not needed.
-        # It also selects the automatic choice of reference, in which the counter reports a lost one.
         self.connection.write("*RST;*CLS", ":CONF:TINT (@1),(@2)")
         settings: dict[str, str | float] = {} if setup.external_reference else {":ROSC:SOUR": "INT"}
         for channel in (1, 2):
@@ -33,9 +36,9 @@ class HP53132A(PolledCounter):
             settings |= {f"{trigger}:LEV": setup.level_v, f"{trigger}:SLOP": "POS"}
         self._apply_settings(settings, step=5e-3)
         if setup.external_reference:
-            self.connection.write(":ROSC:EXT:CHEC ONCE")
-            if self._errors():
-                raise self._no_reference()
+            self.connection.write(":ROSC:SOUR EXT", ":ROSC:EXT:CHEC ONCE")  # the check needs EXT (page 4-93)
+            self.check_errors()
+            # With EXT, a lost reference would block the next reading. With AUTO the counter reports it.
             self.connection.write(":ROSC:SOUR:AUTO ON", ":ROSC:EXT:CHEC ON")
             self.check_errors()
 
@@ -43,12 +46,9 @@ class HP53132A(PolledCounter):
         reading, status, entry = self.connection.query_fields(
             ":READ?;:STAT:OPER:COND?;:SYST:ERR?", 3, wait_s=wait_s
         )
-        code = self.connection.number(entry.partition(",")[0])
-        internal = int(self.connection.number(status)) & _INTERNAL_REFERENCE
-        if self.setup.external_reference and (internal or code == _REFERENCE_FAILED):
+        if int(self.connection.number(status)) & _INTERNAL_REFERENCE and self.setup.external_reference:
             raise self._no_reference()
-        if code:
-            raise self._error(f"reports {entry}")
+        self._raise_for([entry])
         return self.connection.number(reading)
 
 

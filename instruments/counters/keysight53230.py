@@ -1,7 +1,12 @@
-"""Keysight 53230A and 53220A."""
+"""Keysight 53230A and 53220A.
+
+The commands are from Keysight's 53220A/53230A Programmer's Reference, and its pages are given as another
+driver quotes them: 150 for `CONF:TINT`, 204 to 224 for the inputs, 317 and 463 for the counts, 360 to 366 for
+the reference, and 443 for the error queue. Their order and the endless run follow JoshuaRhee/LoggerTIC
+(`apply_presets.py`) and openttp (`ks53230log.py`).
+"""
 
 import math
-import time
 from contextlib import suppress
 from dataclasses import replace
 
@@ -28,6 +33,7 @@ class Keysight53230A(Counter):
     models = "532[23]0A"
     # The data sheet's 90,000 readings a second bound the dead time, and half a period is left for it.
     capabilities = Capabilities(max_rate_hz=45e3, resolution_s=20e-12, gap_free=True, rearm_s=1 / 90e3)
+    _reference_errors = (2009,)  # page 362
     _timeout_as_found: str | None = None
 
     def identify(self) -> str:
@@ -62,17 +68,18 @@ class Keysight53230A(Counter):
         self.check_errors()
         if setup.external_reference:
             write("ROSC:EXT:CHEC ONCE")
-            if self._errors():
-                raise self._no_reference()
+            self.check_errors()
         self._status()  # reading the register clears the events that the set-up caused
-        self._began = (time.monotonic(), self._slots.filled)
+        before_s = self.connection.now_s()
         write("INIT")
         self.check_errors()
-        self._heard_s = time.monotonic()
+        self._heard_s = self.connection.now_s()
+        self._began_s = (before_s, self._heard_s)  # the host may have paused, so only these bounds are known
+        self._first_slot = self._slots.filled
 
     def _restart(self, cause: str) -> None:
         super()._restart(cause)
-        self._began = (self._began[0], self._slots.filled)  # the rate check must not count the gap
+        self._first_slot = self._slots.filled  # the rate check must not count the gap
 
     def _disarm(self) -> None:
         self.connection.query("ABOR;*OPC?")
@@ -89,13 +96,13 @@ class Keysight53230A(Counter):
             super().close()
 
     def _collect(self, wanted: int) -> None:
-        asked = min(wanted, _BLOCK)
+        asked, asked_s = min(wanted, _BLOCK), self.connection.now_s()
         if (got := self._fetch(asked)) < asked:
             self._mark_time()
-            if time.monotonic() - self._heard_s > self._timeout_s + self.connection.timeout_s:
+            if asked_s - self._heard_s > self._timeout_s + self.connection.timeout_s:
                 raise LinkError("it has stopped measuring")  # a timeout would give a reading too
             if not (got and self.virtual_time):
-                time.sleep(min((asked - got) * self._period_s, _LONGEST_SLEEP_S))
+                self.connection.sleep(min((asked - got) * self._period_s, _LONGEST_SLEEP_S))
 
     def _catch_up(self) -> None:
         self._fetch()
@@ -105,7 +112,7 @@ class Keysight53230A(Counter):
         return int(self.connection.query_number("STAT:QUES:EVEN?"))
 
     def _fetch(self, most: int | None = None) -> int:
-        asked_s = time.monotonic()
+        asked_s = self.connection.now_s()
         data = self.connection.query_block(f"R? {most}" if most else "R?")
         if len(data) % 8:
             raise self.connection.garbled(data)
@@ -117,7 +124,7 @@ class Keysight53230A(Counter):
         if status & _OVERFLOW:
             self._restart("buffer overflow")
         elif data:
-            self._heard_s = time.monotonic()
+            self._heard_s = self.connection.now_s()
             self._slots.put_unstamped(np.frombuffer(data, "<f8"), self._timeout_s)
             self._check_rate(asked_s, emptied=len(data) // 8 != most)
         return len(data) // 8
@@ -131,10 +138,11 @@ class Keysight53230A(Counter):
         """
         if self.virtual_time:
             return
-        began_s, first = self._began
-        rate_hz, filled, passed_s = self.setup.rate_hz, self._slots.filled - first, time.monotonic() - began_s
+        rate_hz, filled = self.setup.rate_hz, self._slots.filled - self._first_slot
+        earliest_s, latest_s = self._began_s
+        passed_s = self.connection.now_s() - earliest_s
         most = (passed_s + _LAG_S) * rate_hz * (1 + _RATE_SLACK) + _LAG_SLOTS
-        least = (asked_s - began_s - _LAG_S) * rate_hz * (1 - _RATE_SLACK) - _LAG_SLOTS
+        least = (asked_s - latest_s - _LAG_S) * rate_hz * (1 - _RATE_SLACK) - _LAG_SLOTS
         if filled > most or (emptied and filled < least):
             raise self._error(
                 f"takes about {filled / passed_s:.5g} readings a second, and not {rate_hz:g}: "

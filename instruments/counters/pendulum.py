@@ -1,4 +1,10 @@
-"""Pendulum CNT-91 and CNT-90, and the Tektronix FCA3100 and FCA3000 that take the same commands."""
+"""Pendulum CNT-91 and CNT-90, and the Tektronix FCA3100 and FCA3000 that take the same commands.
+
+The commands, the packed format and the status bits are from Pendulum's programmer's handbook for the CNT-90
+and CNT-91. The endless run and its pacing follow the maker's example for the CNT-91. The order of the set-up,
+and that Tektronix's counters take it, are from TimingKeepers/fca3103_pytool (`FCA3103.py`) and openttp
+(`cnt9xlog.py`).
+"""
 
 import math
 
@@ -71,8 +77,7 @@ class CNT91(_Pendulum):
         if entry.startswith(_STORAGE_FAULT):  # the run has been aborted, so its readings are discarded
             self._restart("storage fault")
             return 1
-        if self.connection.number(entry.partition(",")[0]):
-            raise self._error(f"reports {entry}")
+        self._raise_for([entry])
         if len(data) % _RESULT.itemsize:
             raise self.connection.garbled(data)
         if data:

@@ -2,7 +2,6 @@
 
 import math
 from abc import abstractmethod
-from time import perf_counter
 
 import numpy as np
 
@@ -64,19 +63,19 @@ class PolledCounter(Counter):
         self._edge: tuple[float, int] | None = None  # a start edge's latest possible time, and its slot
 
     def _collect(self, wanted: int) -> None:
-        asked_s = perf_counter()
+        asked_s = self.connection.now_s()
         reading_s = float(self.measure(2 * self._period_s))
         if self.virtual_time:
             self._slots.put_unstamped(np.array([reading_s]), self._period_s)
         else:
-            self._place(reading_s, asked_s, perf_counter())
+            self._place(reading_s, asked_s, self.connection.now_s())
         self._mark_time()
 
     def _catch_up(self) -> None:
         if self.virtual_time:
             return
         if self._edge:
-            self._pass_to(perf_counter(), "host too slow")
+            self._pass_to(self.connection.now_s(), "host too slow")
         else:
             self._slots.miss(self._slots_behind(), "host too slow", exact=not self._slots.good)
 

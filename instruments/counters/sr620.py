@@ -1,10 +1,15 @@
-"""Stanford Research Systems SR620."""
+"""Stanford Research Systems SR620.
+
+The syntax, the timing and the status bytes follow SRS's manual for the SR620. The settings' codes are those
+of three public drivers: Jim Garlick's gpib-utils, PaulDeStefano/comSR620 and teddematteo/sr620py. The serial
+settings are comSR620's.
+"""
 
 import math
 
 from instruments.counters.base import Capabilities, CounterSetup
 from instruments.counters.polled import PolledCounter
-from instruments.visa import SerialSettings
+from instruments.port import SerialSettings
 
 _ERROR_BITS = {4: "an output overflow", 16: "a bad value", 32: "a bad command"}  # in *ESR?
 _NO_CLOCK, _OVERFLOW = 2, 128  # in ERRS?
@@ -19,7 +24,7 @@ class SR620(PolledCounter):
     capabilities = Capabilities(max_rate_hz=10, resolution_s=25e-12, gap_free=False, rearm_s=0.05)
 
     def identify(self) -> str:
-        if self.connection.resource.upper().startswith("ASRL"):
+        if self.connection.is_serial:
             self.connection.write("ENDT")  # another program may have changed how replies end
         return super().identify()
 

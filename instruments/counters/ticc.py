@@ -1,8 +1,12 @@
-"""TAPR TICC, in its time-stamp mode."""
+"""TAPR TICC, in its time-stamp modes.
+
+The inputs and the reset on opening follow TAPR's manual. What the board prints follows its firmware,
+TAPR/TICC: `TICC.ino`, `misc.cpp` and `config.cpp` in versions 20170108.1, 20200412.1 and 20250916.1, and
+`setup.cpp` and `config_menu_text.h` for the paired mode and the menu of 20251101.1.
+"""
 
 import math
 import re
-import time
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import replace
@@ -10,23 +14,29 @@ from dataclasses import replace
 import numpy as np
 
 from instruments.counters.base import Capabilities, Counter
-from instruments.errors import InstrumentError, LinkError
+from instruments.errors import InstrumentError, LinkError, NoReferenceError
 from instruments.instrument import REAL_TIME, SIMULATED
-from instruments.visa import SerialSettings
+from instruments.port import SerialSettings
 
 PAUSED = f"# {SIMULATED}: paused"
 """The line with which an emulator in virtual time ends the edges that it was asked for."""
 _STAMP = re.compile(r"(\d{1,12})(?:\.(\d{1,12}))? ch([AB])", re.ASCII)
-_OTHER_MODE = re.compile(r"# Measurement Mode: *(Time Interval|Period|Debug)|# ?time interval|\S+ TI\(A->B\)")
+_HEADER = re.compile(r"# (?:[a-z -]+ )?timestamp \(seconds(?: with (\d+))?")
+_OTHER_MODE = re.compile(
+    r"# Measurement Mode: *(Time Interval|Period|Debug|Binary|3-Cornered|Null)"
+    r"|# ?time interval|\S+ TI\(A->B\)"
+)
+_MENU = "== TICC Configuration =="
 _PS_PER_S = 10**12
 _BOOT_S = 12.0  # after its banner the board prints a row of dots and pauses, for up to this long
 _NO_BANNER_S = 3.0  # if stamps come for this long with no banner, opening the port did not reset it
 _QUIET_S = 0.002
+_HYSTERESIS = 0.25  # see `_pair`
 _LEVEL_V, _IMPEDANCE_OHM = 1.7, 1e6
 
 
 class TICC(Counter):
-    """Pairs the stamps of inputs A and B on the host.
+    """Pairs each stamp of input A with the nearest of input B, on the host. A reading may be negative.
 
     It never writes to a real board, where any byte may open the menu. The inputs are fixed at 1 MΩ
     and 1.7 V and the reference is always external, whatever `start` is told; `setup` says so.
@@ -38,6 +48,7 @@ class TICC(Counter):
         resolution_s=70e-12,
         gap_free=True,
         max_stop_hz=100,
+        pairs_nearest=True,
         fixed_level_v=_LEVEL_V,
         fixed_impedance_ohm=_IMPEDANCE_OHM,
     )
@@ -46,8 +57,8 @@ class TICC(Counter):
         """Read the banner that it prints when opening the port resets it."""
         version, marks, seen = "unknown", "", False
         self._wrap_ps, self._decimals = 0, 12
-        began_s, first_stamp_s = time.monotonic(), math.inf
-        while time.monotonic() < began_s + _BOOT_S + 2 * self.connection.timeout_s:
+        began_s, first_stamp_s = self.connection.now_s(), math.inf
+        while self.connection.now_s() < began_s + _BOOT_S + 2 * self.connection.timeout_s:
             line = self.connection.read_line(wait_s=self.connection.timeout_s + _BOOT_S * seen)
             if line is None:
                 break
@@ -55,17 +66,25 @@ class TICC(Counter):
             seen |= "TAPR TICC" in line
             if found := re.match(r"# Software Version: *(\S+)", line):
                 version = found[1]
-            elif found := re.match(r"# Timestamp Wrap: *(\d)\b", line):
+            elif found := re.match(r"# Timestamp Wrap: *(\d\d?)\b", line):
                 self._wrap_ps = 10 ** int(found[1]) * _PS_PER_S * (found[1] != "0")
             elif line.startswith(f"# {SIMULATED}"):
                 marks = f"{SIMULATED}-{REAL_TIME}" if REAL_TIME in line else SIMULATED
-            elif found := re.match(r"# timestamp \(seconds(?: with (\d+))?", line):
+            elif found := _HEADER.match(line):
                 return self._identified(marks, version, int(found[1] or 12))
             elif not seen and (found := _STAMP.fullmatch(line)):  # jumper JP1 stops the reset
-                first_stamp_s = min(first_stamp_s, time.monotonic())
-                if time.monotonic() - first_stamp_s > min(_NO_BANNER_S, self.connection.timeout_s):
+                first_stamp_s = min(first_stamp_s, self.connection.now_s())
+                if self.connection.now_s() - first_stamp_s > min(_NO_BANNER_S, self.connection.timeout_s):
                     return self._identified(marks, version, len(found[2] or ""))
-        raise LinkError(f"{self.connection.resource} prints no TICC banner or time stamps: check the port")
+        if seen:
+            raise LinkError(
+                f"the TICC at {self.connection.resource} has started, but prints no time stamps: "
+                "use a terminal to see whether it waits in its menu, or for another board's sync"
+            )
+        raise LinkError(
+            f"{self.connection.resource} prints no TICC banner or time stamps: "
+            "check the port, and reset the board in case it was left in its menu"
+        )
 
     def check_errors(self) -> None:
         """Do nothing. The board has no error queue, and its error messages are raised as they are read."""
@@ -79,7 +98,9 @@ class TICC(Counter):
     def _check_line(self, line: str) -> None:
         name = f"the TICC at {self.connection.resource}"
         if "COARSE_CLOCK" in line or "Reference lost" in line:
-            raise InstrumentError(f"{name} has no external reference: connect 10 MHz to its reference input")
+            raise NoReferenceError(f"{name} has no external reference: connect 10 MHz to its reference input")
+        if _MENU in line:
+            raise InstrumentError(f"{name} is waiting in its menu: close any other program that writes to it")
         if _OTHER_MODE.match(line):
             raise InstrumentError(f"{name} is not in time-stamp mode: choose it in the board's menu")
 
@@ -99,11 +120,13 @@ class TICC(Counter):
         # For each start edge: the slots since the one before it (0 if unknown), and its stamp.
         self._starts: deque[tuple[int, int]] = deque()
         self._stops: deque[int] = deque(maxlen=1024)
+        self._aim_ps = 0  # how long after a start stamp its stop stamp is looked for
+        self._is_first = True
         for _ in self._lines(0):
             pass
 
     def _collect(self, wanted: int) -> None:
-        filled, began_s, waited_s = self._slots.filled, time.monotonic(), 0.0
+        filled, began_s, waited_s = self._slots.filled, self.connection.now_s(), 0.0
         while self._slots.filled == filled:
             if waited_s > self._patience_s:
                 raise self._error(
@@ -112,7 +135,7 @@ class TICC(Counter):
                 )
             for line in self._lines(min(wanted, 1000)):
                 self._parse(line)
-            waited_s = waited_s + self._period_s if self.virtual_time else time.monotonic() - began_s
+            waited_s = waited_s + self._period_s if self.virtual_time else self.connection.now_s() - began_s
         self._mark_time()
 
     def _catch_up(self) -> None:
@@ -130,11 +153,11 @@ class TICC(Counter):
                     raise LinkError("it has stopped sending")
                 yield line
             return
-        deadline = time.monotonic() + (0.1 if wanted else connection.timeout_s)
+        deadline = self.connection.now_s() + (0.1 if wanted else connection.timeout_s)
         line = connection.read_line(wait_s=0.1 if wanted else _QUIET_S)
         while line is not None:
             yield line
-            line = connection.read_line(wait_s=_QUIET_S) if time.monotonic() < deadline else None
+            line = connection.read_line(wait_s=_QUIET_S) if self.connection.now_s() < deadline else None
 
     def _parse(self, line: str) -> None:
         """Take in one line from the board."""
@@ -164,18 +187,32 @@ class TICC(Counter):
         self._last_ps, self._unconfirmed_ps = time_ps, None
 
     def _pair(self) -> None:
-        """Give each waiting start stamp the first stop stamp after it, and put the interval in its slot."""
+        """Give each waiting start stamp its nearest stop stamp, and put the interval in its slot.
+
+        Nearness is judged from a point that lies `_HYSTERESIS` of the last interval after the start. The
+        choice then moves to the other neighbour at 2/3 of a stop period, and back at 1/3, so that jitter
+        cannot make it alternate. A stamp over half a start period from that point is another slot's.
+        """
         while self._starts:
             steps, start_ps = self._starts[0]
-            later = [stop_ps for stop_ps in self._stops if self._between(start_ps, stop_ps) >= 0]
-            interval_ps = min((self._between(start_ps, stop_ps) for stop_ps in later), default=math.inf)
-            if interval_ps >= self._period_ps and len(self._starts) < 3:
-                return  # lines are not in time order, so its stop edge may yet come
+            misses_ps = [self._between(start_ps, stop_ps) - self._aim_ps for stop_ps in self._stops]
+            miss_ps = min(misses_ps, key=abs, default=math.inf)
+            # The stop signal's period shows when its next edge is due, and so whether that could be nearer.
+            spacing_ps = misses_ps[-1] - misses_ps[-2] if len(misses_ps) > 1 else 0
+            found = abs(miss_ps) <= self._period_ps / 2
+            if not (found and misses_ps[-1] + spacing_ps >= abs(miss_ps)) and len(self._starts) < 3:
+                return  # lines are not in time order, so a nearer stop edge may yet come
             self._starts.popleft()
-            if interval_ps < self._period_ps:
-                self._stops = deque(later, maxlen=self._stops.maxlen)
-            self._slots.miss(int(not steps), "time scale restarted", exact=False)
-            self._slots.put_stamped(np.array([steps or 1]), np.array([interval_ps / _PS_PER_S]))
+            if found:
+                for _ in range(misses_ps.index(int(miss_ps))):
+                    self._stops.popleft()
+                interval_ps = self._aim_ps + miss_ps
+                self._aim_ps = round(_HYSTERESIS * interval_ps)
+            if found or not self._is_first:  # the first one's stop edge may have come before the run began
+                self._slots.miss(int(not steps), "time scale restarted", exact=False)
+                reading_s = interval_ps / _PS_PER_S if found else math.inf
+                self._slots.put_stamped(np.array([steps or 1]), np.array([reading_s]))
+            self._is_first = False
 
     def _between(self, earlier_ps: int, later_ps: int) -> int:
         """The time from one stamp to another. If the stamps wrap, it lies within half a wrap of zero."""

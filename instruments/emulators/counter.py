@@ -14,11 +14,13 @@ from instruments.emulators.scpi import Call, Number, ScpiEmulator, ScpiError
 
 NO_RESULT = 9.91e37
 MEASURING, INTERNAL_REFERENCE = 16, 512
+_OPERATION_SUMMARY, _SERVICE_REQUEST = 128, 64  # in the status byte
+_REGISTER = Number(0, 65_535, 1)
 _BATCH = 1 << 18
 
 
 class ScpiCounterEmulator(ScpiEmulator):
-    """Measures from input 1 to input 2. Trigger levels and slopes are stored but not modelled."""
+    """Measures between inputs 1 and 2. Trigger levels and slopes are stored but not modelled."""
 
     memory = 1
     """How many readings it holds."""
@@ -28,6 +30,8 @@ class ScpiCounterEmulator(ScpiEmulator):
     """The step to which a reading is rounded."""
     rearm_s: float
     """The dead time after a stop edge."""
+    reversible = True
+    """Whether it can also measure from input 2 to input 1."""
 
     def __init__(
         self, clock: Clock, source: SignalSource, *, seed: int = 0, quirks: CounterQuirks | None = None
@@ -39,10 +43,18 @@ class ScpiCounterEmulator(ScpiEmulator):
         self._count = 0
         self._left: float = 0  # readings still to take in this run
         self._defaults["function", 1] = self._values["function", 1] = "FREQ"
+        self._defaults["reverse", 1] = self._values["reverse", 1] = False
+        self._last_operation = self._operation_events = 0
         clock.followers.append(self._follow)
         self.action("INITiate[:IMMediate]", self._initiate)
         self.action("ABORt", self._abort)
         self.action("STATus:OPERation:CONDition?", lambda: self.integer(self._operation()))
+        self.action("STATus:OPERation[:EVENt]?", self._read_operation_events)
+        self.setting("STATus:OPERation:ENABle", "operation mask", _REGISTER, 0, kept=True)
+        self.setting("STATus:QUEStionable:ENABle", "questionable mask", _REGISTER, 0, kept=True)
+        self.action("STATus:PRESet", self._preset_status)
+        self.action("*STB?", lambda: self.integer(self._status_byte()))
+        self._preset_status()
         self.command("CONFigure[:SCALar]:TINTerval", self._configure)
         self.command("MEASure[:SCALar]:TINTerval?", self._measure)
         self.action("READ?", self._read)
@@ -62,6 +74,33 @@ class ScpiCounterEmulator(ScpiEmulator):
         self.setting(root + ":LEVel[:ABSolute]:AUTO", "auto-level", bool, True)
         self.setting(root + ":SLOPe", "slope", ("POSitive", "NEGative"), "POS")
 
+    def _define_function(self) -> None:
+        """Define the command that changes the function, and leaves all other settings as they are."""
+
+        def select(call: Call) -> None:
+            if found := re.fullmatch(r"""(["'])TINT(?:ERVAL)?(?: +(\d), *(\d))?\1""", call.only()):
+                self._select_inputs(f"(@{found[2] or 1}),(@{found[3] or 2})")
+            elif not (
+                re.fullmatch(r"""(["'])FREQ(UENCY)?( +1)?\1""", call.only()) and self._measures_frequency()
+            ):
+                raise ScpiError(-224)
+            self._abort()
+            self._erase()
+            self.put("function", "TINT" if found else "FREQ")
+
+        def selected() -> str:
+            inputs = "2,1" if self.get("reverse") else "1,2"
+            return f'"TINT {inputs}"' if self.get("function") == "TINT" else '"FREQ 1"'
+
+        self.command("[SENSe:]FUNCtion[:ON]", select)
+        self.action("[SENSe:]FUNCtion[:ON]?", selected)
+
+    def _select_inputs(self, channels: str) -> None:
+        reverse = self.reversible and channels == "(@2),(@1)"
+        if not reverse and channels not in ("", "(@1),(@2)", "(@1-2)"):
+            raise ScpiError(-224)  # an interval within one input is not emulated
+        self.put("reverse", reverse)
+
     def reset(self) -> None:
         super().reset()
         self._abort()
@@ -76,8 +115,7 @@ class ScpiCounterEmulator(ScpiEmulator):
         self._abort()
 
     def _configure(self, call: Call) -> None:
-        if re.sub(r"\s", "", ",".join(call.parameters)) not in ("", "(@1),(@2)"):
-            raise ScpiError(-224)  # only input 1 to input 2 is emulated
+        self._select_inputs(re.sub(r"\s", "", ",".join(call.parameters)))
         self._abort()
         self._erase()
         for channel in (1, 2):
@@ -107,7 +145,8 @@ class ScpiCounterEmulator(ScpiEmulator):
             raise ScpiError(-221)
         self._erase()
         self._left = self._run_length()
-        self._meter.arm()
+        self._meter.arm(reverse=self.get("reverse") and self.get("function") == "TINT")
+        self._latch_operation()
 
     def _measures_frequency(self) -> bool:
         return False
@@ -125,6 +164,37 @@ class ScpiCounterEmulator(ScpiEmulator):
 
     def _operation(self) -> int:
         return MEASURING * bool(self._left) | INTERNAL_REFERENCE * self._on_internal_reference()
+
+    def _latch_operation(self) -> None:
+        """Record as events the changes of the operation register that pass its transition filters."""
+        before, self._last_operation = self._last_operation, (now := self._operation())
+        self._operation_events |= now & ~before & int(self.get("rising")) | before & ~now & int(
+            self.get("falling")
+        )
+
+    def _read_operation_events(self) -> str:
+        self._latch_operation()
+        events, self._operation_events = self._operation_events, 0
+        return self.integer(events)
+
+    def _preset_status(self) -> None:
+        for name, value in {
+            "operation mask": 0,
+            "questionable mask": 0,
+            "rising": 32_767,
+            "falling": 0,
+        }.items():
+            self.put(name, value)
+
+    def _clear_status(self) -> None:
+        super()._clear_status()
+        self._read_operation_events()
+
+    def _status_byte(self) -> int:
+        self._latch_operation()
+        status = 4 * bool(self.errors) | 8 * bool(self._questionable & int(self.get("questionable mask")))
+        status |= _OPERATION_SUMMARY * bool(self._operation_events & int(self.get("operation mask")))
+        return status | _SERVICE_REQUEST * bool(status & int(self.get("service mask")))
 
     def _demand(self, count: int) -> bool:
         """Take readings until `count` are stored, and say whether they are. In real time it only checks."""
@@ -182,6 +252,7 @@ class ScpiCounterEmulator(ScpiEmulator):
             pieces.append(piece[:count])
             count -= len(pieces[-1])
             self._count -= len(pieces[-1])
+        self._latch_operation()
         return np.concatenate(pieces)
 
     def _peek(self) -> Taken:

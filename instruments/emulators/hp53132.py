@@ -15,6 +15,7 @@ class HP53132Emulator(ScpiCounterEmulator):
     model, noise_s, step_s = "53132A", 300e-12, 100e-12
     rearm_s = 0.025  # it includes the delays of the bus and the host, which take no emulated time
     transports = (Transport.PROLOGIX, Transport.SOCKET)
+    reversible = False
     queue_depth = 30
     identity_ends_message = True
 
@@ -27,10 +28,9 @@ class HP53132Emulator(ScpiCounterEmulator):
         self.setting("INPut#:ATTenuation", "attenuation", Number(1, 10, 1, only_ends=True), 1)
         self.setting("FORMat[:DATA]", "format", ("ASCii", "REAL"), "ASC")
         self.setting("INITiate:CONTinuous", "continuous", bool, False, then=self._restart)
-        self.command("[SENSe:]FUNCtion[:ON]", self._select)
-        self.action(
-            "[SENSe:]FUNCtion[:ON]?", lambda: '"TINT 1,2"' if self.get("function") == "TINT" else '"FREQ 1"'
-        )
+        self._define_function()
+        for edge, name, default in (("PTRansition", "rising", 32_767), ("NTRansition", "falling", 0)):
+            self.setting(f"STATus:OPERation:{edge}", name, Number(0, 65_535, 1), default, kept=True)
         root = "[SENSe:]ROSCillator:"
         self.setting(root + "SOURce", "reference", ("INTernal", "EXTernal"), "AUTO")
         self.action(root + "SOURce?", lambda: "INT" if self._on_internal_reference() else "EXT")
@@ -65,17 +65,16 @@ class HP53132Emulator(ScpiCounterEmulator):
             raise ScpiError(-104)
         self._macro = found[1] or found[2] or ""
 
-    def _select(self, call: Call) -> None:
-        if not re.fullmatch(r"""(["'])TINT(ERVAL)?( 1, ?2)?\1""", call.only()):
-            raise ScpiError(-224)
-        self.put("function", "TINT")
-
     def _choose_automatically(self, call: Call) -> None:
         current = "INT" if self._on_internal_reference() else "EXT"
         self.put("reference", "AUTO" if self.parse(call.only(), bool) else current)
 
     def _check_reference(self, call: Call) -> None:
-        if choose(call.only(), ("ONCE", "ON", "OFF")) == "ONCE" and not self.reference_present:
+        if choose(call.only(), ("ONCE", "ON", "OFF")) != "ONCE":
+            return
+        if self.get("reference") != "EXT":  # Programming Guide, page 4-93; the error's code is a guess
+            raise ScpiError(-221)
+        if not self.reference_present:
             raise ScpiError(2009)
 
     def _restart(self, channel: int) -> None:

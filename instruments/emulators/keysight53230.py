@@ -25,6 +25,10 @@ class Keysight53230Emulator(ScpiCounterEmulator):
         self.identity = f"{maker} Technologies,{self.model},{{}},02.05-1519.666-1.19-4.15"
         self._define_trigger("INPut#", Number(-5.125, 5.125, 2.5e-3))
         self.setting("INPut#:RANGe", "range", Number(5, 50, only_ends=True), 5)
+        self.setting("INPut#:PROBe", "probe", Number(1, 10, 1, only_ends=True), 1)
+        self.setting("INPut#:FILTer[:LPASs][:STATe]", "filter", bool, False)
+        self.setting("INPut#:NREJect", "noise rejection", bool, False)
+        self.setting("TRIGger:SLOPe", "trigger slope", ("POSitive", "NEGative"), "NEG")
         self.setting("TRIGger:SOURce", "trigger", ("IMMediate",), "IMM")
         self.setting("[SENSe:]TINTerval:GATE:SOURce", "gate", ("IMMediate",), "IMM")
         self.setting("TRIGger:COUNt", "triggers", Number(1, 1e6, 1), 1)
@@ -68,6 +72,8 @@ class Keysight53230Emulator(ScpiCounterEmulator):
 
     def _check_reference(self, call: Call) -> None:
         choose(call.only(), ("ONCE",))
+        if self.get("automatic") or self.get("reference") != "EXT":  # page 360; the error's code is a guess
+            raise ScpiError(-221)
         if not self.reference_present:
             raise ScpiError(2009)
 

@@ -70,12 +70,18 @@ class Meter:
         self.pacing_ps = 1
         """It arms only on the ticks of a timer with this period."""
         self.free_running = False
+        self._reverse = False
         self._armed_ps = 0  # the next start edge is the first one after this
         self._asked_ps = 0  # the source may not be asked about anything earlier
         self._starts = self._stops = np.empty(0, np.int64)
 
-    def arm(self) -> None:
-        """Begin afresh from the present, after any edge that an earlier command has just made."""
+    def arm(self, *, reverse: bool = False) -> None:
+        """Begin afresh from the present, after any edge that an earlier command has just made.
+
+        With `reverse`, intervals run from the stop input to the start input.
+        """
+        if reverse != self._reverse:
+            self._reverse, self._starts, self._stops = reverse, self._starts[:0], self._stops[:0]
         self._armed_ps = max(self._armed_ps, self._clock.now_ps + 1)
 
     def take(self, count: int, until_ps: int | None = None) -> Taken:
@@ -122,6 +128,8 @@ class Meter:
         """Fetch the next start edges and their stop edges from the source, unless some are known already."""
         ahead = self._starts > self._armed_ps
         self._starts, self._stops = self._starts[ahead], self._stops[ahead]
+        if self._reverse:
+            return self._look_in_reverse()
         if len(self._starts):
             if self._stops[0] == NO_EDGE:  # the signal may have come back
                 self._asked_ps = max(self._asked_ps, self._clock.now_ps)
@@ -137,6 +145,17 @@ class Meter:
             stops = self._source.stop_edges(np.maximum(starts - self._early_ps, self._asked_ps))
             self._starts, self._stops = starts, np.minimum.accumulate(stops[::-1])[::-1]
             self._asked_ps = int(starts[-1])
+
+    def _look_in_reverse(self) -> None:
+        """Fetch one interval from the stop input to the start input, unless a whole one is known already."""
+        if len(self._starts) and self._stops[0] != NO_EDGE:
+            return
+        self._asked_ps = max(self._asked_ps, self._armed_ps + 1)
+        starts = self._source.stop_edges(np.array([self._asked_ps]))
+        self._starts = self._stops = starts[starts != NO_EDGE]
+        if len(self._starts):
+            self._asked_ps = int(starts[0])
+            self._stops = np.append(self._source.start_edges(self._asked_ps, 1), NO_EDGE)[:1]
 
     def _rearmed(self, ended_ps: _Time) -> _Time:
         """When it is armed again: at the first tick of the pacing timer after the dead time."""

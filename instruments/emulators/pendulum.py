@@ -17,7 +17,7 @@ _MOST_FETCHED = 10_000
 
 
 class CNT91Emulator(ScpiCounterEmulator):
-    """Time interval from A to B, and frequency on A, singly or in arrays, in native mode."""
+    """Time interval between A and B, and frequency on A, in native mode: singly, in arrays or averaged."""
 
     maker, model = "PENDULUM", "CNT-91"
     noise_s, rearm_s = 50e-12, 8e-6
@@ -57,6 +57,10 @@ class CNT91Emulator(ScpiCounterEmulator):
         self.setting("FORMat:SMAX", "most", Number(4, _MOST_FETCHED, 1), _MOST_FETCHED, kept=True)
         self.setting("CALibration:INTerpolator:AUTO", "calibrates", bool, True)
         self.setting("DISPlay:ENABle", "display", bool, True)
+        self._define_function()
+        self.setting("CALCulate:AVERage:STATe", "statistics", bool, False)
+        self.setting("CALCulate:AVERage:COUNt", "statistics count", Number(2, 2e9, 1), 100)
+        self.action("CALCulate:AVERage:ALL?", self._statistics)
         self.command("CONFigure:ARRay:TINTerval", lambda call: self._configure_array(call, "TINT"))
         self.command("CONFigure:ARRay:FREQuency[:BTBack]", lambda call: self._configure_array(call, "FREQ"))
         self.action("FETCh:SCALar?", self._fetch)
@@ -74,7 +78,7 @@ class CNT91Emulator(ScpiCounterEmulator):
 
     def _configure(self, call: Call) -> None:
         super()._configure(call)
-        for name, value in {"triggers": 1, "arms": 1, "pacing": "IMM"}.items():
+        for name, value in {"triggers": 1, "arms": 1, "pacing": "IMM", "statistics": False}.items():
             self.put(name, value)
         for channel in (1, 2):
             self.put("impedance", 1e6, channel)
@@ -93,6 +97,8 @@ class CNT91Emulator(ScpiCounterEmulator):
 
     def _run_length(self) -> float:
         total = self.get("triggers") * self.get("arms")
+        if self.get("statistics") and (total := self.get("statistics count")) > self.memory:
+            raise ScpiError(-221)  # the emulator keeps every sample, which the real counter need not
         self._overwrites = total > self.memory
         pacing_s = max(self.get("timer") * (self.get("pacing") == "TIM"), 50e-6 * self._overwrites)
         self._meter.pacing_ps = max(round(pacing_s * PS_PER_S), 1)
@@ -117,6 +123,13 @@ class CNT91Emulator(ScpiCounterEmulator):
 
     def _fetch(self) -> Answer | Later:
         return self._fetch_array(Call(1, ["1"]))
+
+    def _statistics(self) -> str:
+        """The mean, standard deviation, least and greatest. Clients expect a last, empty field."""
+        values = np.concatenate([*self._fetched, self._peek()])["value"]
+        if not self.get("statistics") or len(values) < 2:
+            raise ScpiError(-230)
+        return "".join(f"{x:+.13E}," for x in (values.mean(), values.std(ddof=1), values.min(), values.max()))
 
     def _read_array(self, call: Call) -> Answer | Later:
         self._abort()

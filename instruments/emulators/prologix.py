@@ -33,9 +33,13 @@ class BusInstrument:
 
 
 class AdapterSession(Session):
-    def __init__(self, bus: dict[int, BusInstrument]) -> None:
+    """With a `boot_s`, it is an Arduino: deaf for that long, and then reading after every write, as saved."""
+
+    def __init__(self, bus: dict[int, BusInstrument], boot_s: float = 0.0) -> None:
         self._bus = bus
         self._settings = {"addr": 0, "auto": 0, "read_tmo_ms": 500, "mode": 1, "eos": 0, "eoi": 1}
+        self._settings["auto"] = int(boot_s > 0)
+        self._awake_s = time.monotonic() + boot_s
         self._partial = b""
         self._deadline_s = 0.0
         self._replies: list[Reply] = []
@@ -45,6 +49,8 @@ class AdapterSession(Session):
         return self._bus.get(self._settings["addr"])
 
     def feed(self, data: bytes) -> None:
+        if time.monotonic() < self._awake_s:
+            return
         self._partial += data
         while line := _LINE.match(self._partial):
             self._partial = self._partial[line.end() :]

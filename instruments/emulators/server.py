@@ -35,6 +35,9 @@ class Server(AbstractContextManager["Server"]):
     ----------
     resource
         The VISA address at which a driver reaches the emulator.
+    adapter_boot_s
+        For how long a Prologix adapter ignores each new connection. Set it to 1.5 for one that is built on an
+        Arduino, which restarts when its port is opened.
 
     Raises
     ------
@@ -46,6 +49,7 @@ class Server(AbstractContextManager["Server"]):
 
     def __init__(self, emulator: Emulator, transport: Transport, port: int) -> None:
         self._emulator, self._transport = emulator, transport
+        self.adapter_boot_s = 0.0
         self._bus: dict[int, BusInstrument] = {}
         self._clients: set[socket.socket] = set()
         self._threads: list[threading.Thread] = []
@@ -152,7 +156,10 @@ class Server(AbstractContextManager["Server"]):
                 client.sendall(data)
 
         with self._emulator.clock.lock:
-            session = AdapterSession(self._bus) if self._bus else self._emulator.session(self._transport)
+            if self._bus:
+                session: Session = AdapterSession(self._bus, self.adapter_boot_s)
+            else:
+                session = self._emulator.session(self._transport)
             session.opened()
         with client:
             with suppress(OSError):

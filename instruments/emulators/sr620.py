@@ -7,7 +7,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from instruments.emulators.base import Answer, Later, MessageEmulator, Transport
-from instruments.emulators.clock import Clock, Pace, SignalSource
+from instruments.emulators.clock import PS_PER_S, Clock, Pace, SignalSource
 from instruments.emulators.meter import CounterQuirks, Meter
 
 _BUFFER = 256
@@ -16,11 +16,16 @@ _NO_CLOCK = 2
 _DUMP_UNIT_S = 1 / (90e6 * 2**20)
 _STATISTICS = ("XAVG", "XJIT", "XMAX", "XMIN")
 _SIZES = [digit * 10**power for power in range(6) for digit in (1, 2, 5)] + [10**6]
-# Each setting's values, the default first. Other modes and sources are not emulated.
+_TIME, _FREQUENCY, _PERIOD = 0, 3, 4
+_PLUS_TIME = 1
+_GATES_S = {2: 0.0, 3: 0.01, 4: 0.1, 5: 1.0}  # by arming mode; the first is a single period
+# Each setting's values, the default first. Other modes, sources and kinds of arming are not emulated.
 _SETTINGS = {
-    "MODE": (0,), "SRCE": (0,), "ARMM": (1,), "AUTM": (1, 0), "CLCK": (0, 1), "CLKF": (0, 1),
-    "GENA": (1, 0), "EXPD": (0,), "JTTR": (0, 1), "LOCL": (0, 1, 2), "SIZE": (10, *_SIZES),
+    "MODE": (_TIME, _FREQUENCY, _PERIOD), "SRCE": (0,), "ARMM": (_PLUS_TIME, *_GATES_S), "AUTM": (1, 0),
+    "CLCK": (0, 1), "CLKF": (0, 1), "GENA": (1, 0), "EXPD": (0,), "JTTR": (0, 1), "LOCL": (0, 1, 2),
+    "SIZE": (10, *_SIZES),
 }  # fmt: skip
+_MASKS = ("*ESE", "*SRE", "TENA", "EREN")  # they enable service requests, which no emulated link carries
 _INPUT_SETTINGS = {"TERM": (1, 0), "TCPL": (0, 1), "TMOD": (0, 1), "TSLP": (0, 1), "LEVL": (0,)}
 
 
@@ -32,7 +37,11 @@ def _index(numbers: list[float], count: int) -> int:
 
 
 class SR620Emulator(MessageEmulator):
-    """Time from A to B with +time arming. Without edges, a wait holds up all later commands."""
+    """Time from A to B with +time arming, and the frequency or period of A over a gate.
+
+    Arming that does not suit the mode is accepted, and acts as +time or as a gate of one period. Without
+    edges, a wait holds up all later commands.
+    """
 
     transports = (Transport.SERIAL, Transport.PROLOGIX, Transport.SOCKET)
     gpib_address = 16
@@ -48,6 +57,7 @@ class SR620Emulator(MessageEmulator):
         self._meter = Meter(clock, source, seed, self._quirks, noise_s=25e-12, step_s=4e-12, rearm_s=0.05)
         self._ending = b"\r\n"
         self._status = {"*ESR": _POWER_ON, "ERRS": 0, "STAT": 0}
+        self._masks = dict.fromkeys(_MASKS, 0)
         self._reset()
         clock.followers.append(self._take)
 
@@ -104,6 +114,10 @@ class SR620Emulator(MessageEmulator):
             return Later(self._finished, lambda: self._statistic(statistic))
         if name in _STATISTICS:
             return self._statistic(name)
+        if name in self._masks:
+            return str(self._masks[name])
+        if name == "STUP":
+            return self._set_up()
         if name == "*IDN":
             return f"StanfordResearchSystems,SR620,{self._mark},1.48"
         if name == "*OPC":
@@ -129,6 +143,8 @@ class SR620Emulator(MessageEmulator):
                 self._ending = bytes(map(int, numbers)) or b"\r\n"
             case "DREL":
                 self._offset_s = float(np.concatenate(self._samples).mean()) if numbers == [1] else 0.0
+            case _ if name in self._masks:
+                self._masks[name] = _index(numbers, 256)
             case "BDMP":
                 [count] = numbers
                 self._dump_left = max(int(count), 0)
@@ -138,6 +154,14 @@ class SR620Emulator(MessageEmulator):
                     raise ValueError(value)
                 self._values[key] = round(value, 2)
         return None
+
+    def _set_up(self) -> str:
+        """The first eight fields of the reply to `STUP?`. Those that sr620py does not read are zero."""
+        mode, source, arming, size, allan, external, five_mhz = (
+            int(self._values[name]) for name in ("MODE", "SRCE", "ARMM", "SIZE", "JTTR", "CLCK", "CLKF")
+        )
+        flags = allan << 5 | external << 6 | five_mhz << 7
+        return f"{mode},{source},{arming},0,{_SIZES.index(size)},0,0,{flags}"
 
     def _address(self, name: str, numbers: list[float]) -> tuple[str, list[float]]:
         """The key of a setting, and the numbers after the one that names an input."""
@@ -154,10 +178,17 @@ class SR620Emulator(MessageEmulator):
     def _take(self, until_ps: int | None) -> None:
         if self._left:
             self._meter.free_running = not (self._values["CLCK"] and self.reference_present)
-            if len(samples := self._meter.take(self._left, until_ps)["value"]):
+            while self._left and len(samples := self._sample(until_ps)):
                 self._taking.append(samples)
                 self._left -= len(samples)
                 self._samples = self._samples if self._left else self._taking
+
+    def _sample(self, until_ps: int | None) -> np.ndarray:
+        if self._values["MODE"] == _TIME:
+            return self._meter.take(self._left, until_ps)["value"]
+        gate_ps = round(_GATES_S.get(int(self._values["ARMM"]), 0) * PS_PER_S)
+        frequencies_hz = self._meter.frequency(max(gate_ps, 1), until_ps)["value"]
+        return frequencies_hz if self._values["MODE"] == _FREQUENCY else 1 / frequencies_hz
 
     def _finished(self) -> bool:
         if self.clock.pace is not Pace.REAL_TIME:
@@ -166,6 +197,10 @@ class SR620Emulator(MessageEmulator):
 
     def _statistic(self, name: str) -> str:
         samples = np.concatenate(self._samples) - self._offset_s * self._quirks.offset_alters_data
-        jitter = samples.std(ddof=1) if len(samples) > 1 else 0.0
+        jitter = 0.0
+        if len(samples) > 1:  # the root of the Allan variance, or the standard deviation
+            jitter = (
+                np.sqrt(np.mean(np.diff(samples) ** 2) / 2) if self._values["JTTR"] else samples.std(ddof=1)
+            )
         value = {"XAVG": samples.mean(), "XJIT": jitter, "XMAX": samples.max(), "XMIN": samples.min()}[name]
         return f"{value:.{self._quirks.digits - 1}E}"

@@ -1,7 +1,11 @@
-"""Keysight 33500B and 33600A."""
+"""Keysight 33500B and 33600A.
+
+Every command, the status bits and error 580 are from Keysight's guides to the two series, under each
+command's name. The limit of a twentieth of the carrier is from the chapter on PM. The line ends are those of
+QCoDeS's `KeysightAgilent_33XXX.py`.
+"""
 
 import math
-import time
 from dataclasses import replace
 
 from instruments.generators.base import Generator, GeneratorLimits, ModulationKind, Square
@@ -13,6 +17,7 @@ _RESET_S, _LOCKING_S = 5.0, 2.0
 class Keysight33500B(Generator):
     models = r"33[56][012][0129][AB]"
     limits = GeneratorLimits(channels=2, max_carrier_hz=20e6, min_modulation_hz=1e-6, max_modulation_hz=1e6)
+    _reference_errors = (580,)
 
     def identify(self) -> str:
         identity = super().identify()
@@ -31,12 +36,12 @@ class Keysight33500B(Generator):
         source = "EXT" if external_reference else "INT"
         self.connection.query("*RST;*CLS;*OPC?", wait_s=_RESET_S)
         self.connection.query(f"ROSC:SOUR {source};*OPC?", wait_s=_RESET_S)
-        deadline = time.monotonic() + min(_LOCKING_S, self.connection.timeout_s)
+        deadline = self.connection.now_s() + min(_LOCKING_S, self.connection.timeout_s)
         while external_reference and not self.reference_locked():  # no manual says that *OPC? waits for lock
-            if time.monotonic() > deadline:
+            if self.connection.now_s() > deadline:
                 self._errors()  # discard them, since `reset` reports the missing reference itself
                 return
-            time.sleep(0.05)
+            self.connection.sleep(0.05)
         self._errors()  # discard the errors from before it locked
         self._send("PHAS:UNL:ERR:STAT ON")
         self._confirm_settings({"ROSC:SOUR?": source})

@@ -21,8 +21,8 @@ class SiglentSDG(Generator):
     itself restart both channels.
 
     The kind of modulation can be chosen, or asked for, only while modulation is on, and after a reset it is
-    100 % AM. That may double the swing, which turns 0 to 3.3 V into -1.65 to 4.95 V. So modulation is switched
-    on with the output off, unless this driver has seen that channel come back on as PM.
+    100 % AM. That may double the swing, which turns 0 to 3.3 V into -1.65 to 4.95 V. So modulation is
+    switched on with the output off, unless this driver has seen that channel come back on as PM.
 
     It answers `EXT` even with no reference connected, so `reference_locked` cannot tell.
     """

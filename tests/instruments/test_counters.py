@@ -4,13 +4,14 @@ import os
 import re
 import tracemalloc
 from pathlib import Path
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
 
-from instruments import COUNTERS, InstrumentError, open_counter
+from instruments import COUNTERS, InstrumentError, NoReferenceError, open_counter
 from instruments.emulators import COUNTER_EMULATORS, Clock, CounterQuirks, Pace, Transport, serve
+from instruments.emulators.scpi import ScpiError
+from tests.instruments.signals import NearlyAligned
 
 FAMILIES = ["53230a", "53132a", "sr620", "cnt91", "ticc"]
 WAYS = [(model, way) for model in FAMILIES for way in COUNTER_EMULATORS[model].transports]
@@ -106,7 +107,9 @@ def test_a_stop_edge_in_the_dead_time_costs_a_marked_slot(counter_bench, model):
     assert bool(counter.grid_breaks) != (counter.model in ("CNT-91", "TICC"))  # only a stamp proves it
 
 
-@pytest.mark.parametrize("options", [{"firmware": 2017}, {"firmware": 2025}, {"wrap": 2}])
+@pytest.mark.parametrize(
+    "options", [{"firmware": 2017}, {"firmware": 2025}, {"firmware": 20251101}, {"wrap": 2}]
+)
 def test_ticc_firmwares_and_wrapped_stamps(counter_bench, options):
     counter, _, source = counter_bench("ticc", rate_hz=1, **options)
     assert len(source.slips(counter.read(250))) == 1 and not counter.gaps
@@ -114,11 +117,18 @@ def test_ticc_firmwares_and_wrapped_stamps(counter_bench, options):
 
 
 @pytest.mark.parametrize(
-    ("options", "cause"), [({"interval_mode": True}, "time-stamp mode"), ({"wrap": 1}, "set the wrap to 0")]
+    ("options", "cause"),
+    [
+        ({"interval_mode": True}, "time-stamp mode"),
+        ({"wrap": 1}, "set the wrap to 0"),
+        ({"in_menu": True, "firmware": 20251101}, "is waiting in its menu"),
+        ({"in_menu": True}, "has started, but .* its menu"),
+    ],
 )
-def test_a_ticc_that_is_set_up_wrongly_is_refused(counter_bench, options, cause):
+def test_a_ticc_that_is_set_up_wrongly_is_refused(counter_bench, monkeypatch, options, cause):
+    monkeypatch.setattr("instruments.counters.ticc._BOOT_S", 0.2)
     with pytest.raises(InstrumentError, match=cause):
-        counter_bench("ticc", **options)
+        counter_bench("ticc", timeout_s=0.2, **options)
 
 
 def test_a_long_run_takes_constant_memory(counter_bench):
@@ -237,8 +247,7 @@ def test_the_hosts_clock_shows_a_53230a_another_start_rate(counter_bench, monkey
     counter, emulator, source = counter_bench("53230a")
     source.base_ps, source.slope_ps = 1_000_000, 0
     monkeypatch.setattr(type(counter), "virtual_time", False)
-    host = SimpleNamespace(monotonic=lambda: emulator.clock.now_ps / 1e12, sleep=lambda seconds: None)
-    monkeypatch.setattr("instruments.counters.keysight53230.time", host)
+    monkeypatch.setattr(counter.connection, "now_s", lambda: emulator.clock.now_ps / 1e12)
     counter.start(stated_hz)
     emulator.clock.advance(5)
     if refused:
@@ -246,3 +255,95 @@ def test_the_hosts_clock_shows_a_53230a_another_start_rate(counter_bench, monkey
             counter.pending()
     else:
         assert counter.pending() == pytest.approx(40_000, abs=2)
+
+
+@pytest.fixture
+def started(stack):
+    def start(model, source, rate_hz=1, **options):
+        emulator = COUNTER_EMULATORS[model](Clock(), source, **options)
+        server = stack.enter_context(serve(emulator, transport=Transport.SOCKET))
+        counter = stack.enter_context(open_counter(model, server.resource))
+        counter.start(rate_hz)
+        return counter
+
+    return start
+
+
+@pytest.mark.parametrize("firmware", [2020, 20251101])
+@pytest.mark.parametrize("offset_s", [0, -1e-6, 0.5, -0.4])
+def test_a_ticc_reads_every_pulse_wherever_its_stop_edge_lies(started, firmware, offset_s):
+    source = NearlyAligned(offset_s=offset_s)
+    readings = started("ticc", source, firmware=firmware).read(100)
+    # Half a period away, either neighbour will do, but it must be the same one throughout.
+    errors_s = [readings - source.late_ps[first : first + 100] * 1e-12 for first in range(8)]
+    assert min(np.abs(error_s - np.rint(error_s[0])).max() for error_s in errors_s) < 5 * 65e-12
+
+
+@pytest.mark.parametrize("offset_s", [0, 0.3, -0.3])
+def test_a_ticc_does_not_take_a_neighbours_stop_edge_for_a_missing_one(started, offset_s):
+    source = NearlyAligned(offset_s=offset_s)
+    source.stops_ps = np.delete(source.stops_ps, [10, 20, 21])
+    readings = started("ticc", source).read(30)
+    assert np.diff(np.flatnonzero(np.isnan(readings))).tolist() == [10, 1]
+    assert np.nanmax(np.abs(readings - offset_s)) < 50e-9
+
+
+def test_a_ticc_follows_a_stop_signal_that_drifts_through_whole_periods(started):
+    source = NearlyAligned(jitter_s=0)
+    source.stops_ps = np.arange(5000) * 10**10 * 99  # 1 % fast
+    readings = started("ticc", source).read(250)
+    assert np.abs(readings).max() < 2 / 3
+    assert np.diff(np.unwrap(readings, period=0.99)) == pytest.approx(-0.01, abs=1e-9)
+
+
+def test_a_ticc_takes_the_nearest_edge_of_a_faster_stop_signal(started):
+    source = NearlyAligned()
+    source.stops_ps = np.arange(5000) * 10**11 - 10**9
+    assert started("ticc", source).read(20) == pytest.approx(-1e-3, abs=1e-9)
+
+
+@pytest.mark.parametrize("model", ["53230a", "53132a"])
+def test_only_the_counters_own_code_blames_the_reference(counter_bench, model):
+    counter, emulator, _ = counter_bench(model)
+    emulator.reference_present = False
+    with pytest.raises(NoReferenceError, match=r"\+2009"):
+        counter.start(10)
+    emulator.reference_present = True
+
+    def refuse(call):
+        raise ScpiError(-113)
+
+    emulator.command("ROSCillator:EXTernal:CHECk", refuse)
+    with pytest.raises(InstrumentError, match="reports -113") as raised:
+        counter.start(10)
+    assert not isinstance(raised.value, NoReferenceError)
+
+
+@pytest.mark.parametrize("model", ["53132a", "sr620", "53230a"])
+def test_a_query_that_another_program_left_waiting_does_not_block_the_next(ramp, model):
+    (source := ramp(10)).stop_present = False
+    with serve(COUNTER_EMULATORS[model](Clock(), source), transport=Transport.PROLOGIX) as server:
+        with open_counter(model, server.resource) as careless:
+            careless.connection.write("SIZE 1;MEAS?0" if model == "sr620" else "MEAS:TINT?")
+        with open_counter(model, server.resource, timeout_s=0.2) as counter:
+            assert not counter.connection.spoiled  # so the first *IDN? was answered
+            source.stop_present = True
+            counter.start(10)
+            assert len(source.slips(counter.read(3))) == 1
+
+
+@pytest.mark.parametrize("before", ["INIT", "STAT:QUES:EVEN?", "R?"])
+def test_a_pause_of_the_host_is_not_taken_for_a_fault_of_the_53230a(counter_bench, host_clock, before):
+    counter, _, source = counter_bench("53230a", rate_hz=100, pace=Pace.REAL_TIME, timeout_s=0.5)
+    port, pauses_s = counter.connection._port, [1.5]
+    write = port.write
+
+    def write_after_a_pause(data):
+        if data.startswith(before.encode()) and pauses_s and (before == "INIT" or counter._running):
+            host_clock.sleep(pauses_s.pop())
+        write(data)
+
+    port.write = write_after_a_pause
+    counter.start(100)
+    readings = np.concatenate([counter.read(5), counter.read(counter.pending() + 5)])
+    assert not pauses_s and not counter.gaps and len(source.slips(readings)) == 1

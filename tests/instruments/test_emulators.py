@@ -1,10 +1,12 @@
 """The emulators against the manuals' facts and against pymeasure, with none of our drivers."""
 
 import struct
+import sys
 
 import numpy as np
 import pytest
 import pyvisa
+import sr620py
 from hypothesis import given
 from hypothesis import strategies as st
 from pymeasure.instruments.agilent import Agilent33500
@@ -73,6 +75,79 @@ def test_pymeasure_drives_the_33500(stack):
     assert client.check_errors() == []
     assert emulator.edges(1, 1, 10**9).tolist() == [400_000_000, 800_000_000]
     assert emulator.edges(2, 1, 10**9).tolist() == [300_000_000, 700_000_000]
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pty")
+def test_sr620py_reads_intervals_and_frequencies(ramp, stack, host_clock, monkeypatch):
+    monkeypatch.setattr("sr620py.sr620.time", host_clock)  # it sleeps for a second after each set-up
+    source = ramp(10)
+    server = stack.enter_context(serve(COUNTER_EMULATORS["sr620"](Clock(), source, quirks=EXACT)))
+    client = sr620py.SR620(server.resource.removeprefix("ASRL").removesuffix("::INSTR"))
+    stack.callback(client.close_connection)
+    assert (client.mode, client.source, client.armm, client.size) == ("time", "A", "+time", 10)
+    client.set_custom_configuration(size=5, clock="ext", jitter="ALL")
+    assert (client.size, client.clock, client.jttr, client.clockfr) == (5, "ext", "ALL", "10mhz")
+    assert source.edges_of(client.measure("mean")) == 3 and source.edges_of(client.measure("max")) == 10
+    assert client.measure("jitter") == pytest.approx(20e-9 / 2**0.5)  # each reading is 20 ns above the last
+    client.set_custom_configuration(mode="freq", arming="1s", size=1)
+    assert (client.mode, client.armm) == ("freq", "1s")
+    assert client.measure(progress=False) == pytest.approx(10, rel=1e-11)
+
+
+@pytest.mark.parametrize(
+    ("model", "messages"),
+    [
+        (
+            "53230a",
+            ["STAT:OPER:ENAB 4096", "*SRE 128", "TRIG:SLOP POS", "INP1:PROB 1", "CONF:TINT (@2),(@1)"],
+        ),
+        ("53132a", [":STAT:PRESet", ":STAT:OPER:PTR 0; NTR 16", ":STAT:OPER:ENAB 16", "CONF:TINT (@1-2)"]),
+        ("cnt91", ["CALC:AVER:STAT 0", "CONFIGURE:TINTERVAL (@2),(@1)", "INPUT1:IMPedance MAX"]),
+        ("sr620", ["TENA 4", "*SRE 8", "MODE 3", "ARMM 5", "TCPL 1, 0"]),
+    ],
+)
+def test_what_working_clients_send_is_accepted(counter, model, messages):
+    assert int(counter(model)[0]("*CLS", *messages, "*ESR?")) == 0
+
+
+@pytest.mark.parametrize(
+    ("model", "message", "expected_s"),
+    [
+        ("cnt91", ":SENS:FUNC 'TINT 1,2'", 0.025),
+        ("cnt91", ":SENS:FUNC 'TINT 2,1'", 0.075),
+        ("cnt91", ":CONF:TINT (@2),(@1)", 0.075),
+        ("53230a", "CONF:TINT (@2),(@1)", 0.075),
+        ("53132a", "CONF:TINT (@1-2)", 0.025),
+    ],
+)
+def test_an_interval_runs_between_the_inputs_that_were_named(counter, model, message, expected_s):
+    send, _, source = counter(model, rate_hz=10)
+    source.slope_ps = 0
+    assert list(map(float, send(message, "READ?", "READ?").split())) == pytest.approx([expected_s] * 2)
+    assert float(send("CONF:TINT (@1),(@2)", "READ?")) == pytest.approx(0.025)
+
+
+def test_cnt91_statistics(counter):
+    send, _, _ = counter("cnt91")
+    send("FUNC 'TINT 1,2'", "CALCulate:AVERage:COUNt 5", "CALCulate:AVERage:STAT 1", "INIT", "*OPC?")
+    *figures, last = send("CALCulate:AVERage:ALL?").split(b",")
+    expected_ns = [31_253, 2.5**0.5, 31_251, 31_255]  # five readings, 1 ns apart
+    assert [float(figure) * 1e9 for figure in figures] == pytest.approx(expected_ns) and last == b"\n"
+
+
+def test_the_status_byte_tells_a_polling_client_when_a_reading_is_ready(counter):
+    send, emulator, _ = counter("53132a", rate_hz=10)
+    send("STAT:OPER:PTR 0;NTR 16;ENAB 16", "*SRE 128", "CONF:TINT", "INIT")
+    assert send("*STB?") == b"+0\n"
+    emulator.clock.advance(0.2)
+    assert send("*STB?;:STAT:OPER?;*STB?") == b"+192;+16;+0\n"
+
+
+@pytest.mark.parametrize("model", ["53132a", "53230a"])
+def test_the_reference_is_checked_only_once_it_has_been_selected(counter, model):
+    send = counter(model)[0]
+    assert send("ROSC:EXT:CHEC ONCE", "SYST:ERR?").startswith(b"-221")
+    assert send("ROSC:SOUR EXT", "ROSC:EXT:CHEC ONCE", "SYST:ERR?").startswith(b"+0")
 
 
 def test_scpi_forms_paths_and_errors(talk):
@@ -190,7 +265,8 @@ def test_ticc_lines_and_menu(counter):
     send, emulator, _ = counter("ticc", rate_hz=1, wrap=2)
     assert send().endswith(b"# timestamp (seconds with 11 decimal places)\r\n")
     emulator.clock.advance(3.5)
-    assert send() == b"03.00000000000 chA\r\n03.25000006000 chB\r\n"  # the first two of each are dropped
+    # The first two edges of each input are dropped, and the stop signal has one at 0.25 s.
+    assert send() == b"02.25000004000 chB\r\n03.00000000000 chA\r\n03.25000006000 chB\r\n"
     send, emulator, _ = counter("ticc", rate_hz=1, boot_s=7)
     assert b"Menu" in send("*IDN?")
     emulator.clock.advance(20)
@@ -201,6 +277,7 @@ WORDS = st.sampled_from([
     "*RST", "*IDN?", "INIT", "READ?", "R?", "FETC:ARR?", "FETC?", "DATA:REM?", "CONF:TINT", "CONF:ARR:FREQ",
     "FORM", "SAMP:COUN", "FREQ", "PM:STAT", "FM:STAT", "PM:INT:FREQ", "PHAS", "OUTP", "VOLT:HIGH", "APPL:SQU",
     "*DDT", "C1:BSWV", "C1:MDWV", "C2:OUTP", "LEVL", "SIZE", "MEAS?", "ENDT", "BDMP", "*ESR?", "?", ":", "é",
+    "CALC:AVER:STAT", "CALC:AVER:ALL?", "STAT:OPER:ENAB", "*STB?", "FUNC", "STUP?", "TENA", "MODE",
 ])  # fmt: skip
 VALUES = st.sampled_from(
     ["", "1", "0", "-3", "1E999", "NAN", "MIN", "INF", "ON", "FRQ", "PM", "STATE", "(", '"', ";"]

@@ -7,7 +7,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 
-from instruments import InstrumentError
+from instruments import InstrumentError, NoReferenceError
 from instruments.emulators import Fault, Pace, Transport
 
 QUICK = {"timeout_s": 0.3, "patience_s": 0}
@@ -106,7 +106,7 @@ def test_an_interrupted_read_leaves_a_gap_and_the_run_goes_on(counter_bench, mon
         raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr("instruments.visa.Port.read", interrupt)
+        patch.setattr("instruments.visa._VisaPort.read", interrupt)
         counter.read(10)
     assert_gaps_are_marked(counter, source, np.concatenate([before, counter.read(10)]))
     assert counter.grid_breaks == 1
@@ -147,7 +147,7 @@ def test_a_lost_reference_is_an_error_and_gives_no_reading(counter_bench, model,
     with pytest.raises(InstrumentError, match=r"10 MHz"):
         counter.read(5)
     assert not len(counter.unread())
-    with pytest.raises(InstrumentError, match="no external reference"):
+    with pytest.raises(NoReferenceError, match="no external reference"):
         counter.close()
         with type(counter)(counter.connection.resource) as again:
             again.start(10)

@@ -9,7 +9,7 @@ import sys
 import numpy as np
 import pytest
 
-from instruments import GENERATORS, InstrumentError, open_generator
+from instruments import GENERATORS, InstrumentError, NoReferenceError, open_generator
 from instruments.emulators import GENERATOR_EMULATORS, Clock, Fault, GeneratorQuirks, Transport, serve
 from instruments.generators.base import ModulationKind, Square
 
@@ -127,9 +127,9 @@ def test_a_missing_reference_is_an_error_where_it_can_be_known(generator_bench):
     generator, emulator = generator_bench("33500b", timeout_s=0.5)
     assert generator.reference_locked() is True
     emulator.reference_present = False
-    with pytest.raises(InstrumentError, match="unlocked"):
+    with pytest.raises(NoReferenceError, match="unlocked"):
         generator.set_output(1, True)
-    with pytest.raises(InstrumentError, match="no external reference"):
+    with pytest.raises(NoReferenceError, match="no external reference"):
         generator.reset()
     generator.reset(external_reference=False)
     assert generator_bench("sdg")[0].reference_locked() is None

@@ -36,7 +36,7 @@ def test_a_timeout_fires_on_the_real_clock():
     script = """
 import time, instruments, instruments.emulators as emulators
 emulator = emulators.GENERATOR_EMULATORS["33500b"](emulators.Clock())
-emulator.inject(emulators.Fault.SILENCE)
+emulator.inject(emulators.Fault.SILENCE, count=2)
 with emulators.serve(emulator) as server:
     began_s = time.monotonic()
     try:

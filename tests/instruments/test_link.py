@@ -14,6 +14,7 @@ from instruments.emulators import (
     BoardEmulator,
     Clock,
     Fault,
+    Pace,
     Transport,
     serve,
 )
@@ -166,3 +167,41 @@ def test_the_serial_form_of_a_prologix_address(ramp):
         with open_counter("cnt91", resource) as counter:
             counter.start(8000)
             assert source.edges_of(counter.read(50)).tolist() == list(range(1, 51))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="pyvisa-py puts COM before every port's name")
+def test_an_adapter_that_restarts_on_opening_is_waited_for_and_set_up_again(ramp):
+    emulator = COUNTER_EMULATORS["53132a"](Clock(), source := ramp(10))
+    with serve(emulator) as server:
+        server.adapter_boot_s = 1.5
+        resource = (
+            f"GPIB::3::INSTR via PRLGX-ASRL::socket://127.0.0.1:{server.resource.split('::')[-2]}::INTFC"
+        )
+        with open_counter("53132a", resource, timeout_s=0.5) as counter:
+            counter.start(10)
+            assert source.edges_of(counter.read(3)).tolist() == [1, 2, 3] and not emulator.errors
+        server.adapter_boot_s = math.inf
+        with pytest.raises(InstrumentError, match=r"does not answer \+\+ver"):
+            open_counter("53132a", resource, timeout_s=0.1)
+
+
+@pytest.mark.parametrize("fault", [Fault.SILENCE, Fault.LATE])
+@pytest.mark.parametrize("transport", [Transport.SERIAL, Transport.SOCKET, Transport.PROLOGIX])
+def test_an_instrument_that_misses_the_first_question_is_asked_again(ramp, fault, transport):
+    emulator = COUNTER_EMULATORS["sr620"](Clock(), ramp(10))
+    emulator.inject(fault, delay_s=0.3)
+    with serve(emulator, transport=transport) as server:
+        with open_counter("sr620", server.resource, timeout_s=0.2) as counter:
+            assert counter.connection.query("SIZE?") == "10"
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs a pty")
+@pytest.mark.parametrize(("model", "options"), [("ticc", {"boot_s": 0.05}), ("sr620", {})])
+def test_a_serial_port_is_not_configured_again_while_data_flows(counter_bench, monkeypatch, model, options):
+    """On Windows that corrupts the data, and pyserial does it at each change of the timeout."""
+    counter, _, source = counter_bench(model, transport=Transport.SERIAL, pace=Pace.REAL_TIME, **options)
+    calls = []
+    monkeypatch.setattr("serial.Serial._reconfigure_port", lambda *arguments, **keywords: calls.append(1))
+    counter.start(10)
+    readings = counter.read(counter.pending() + 8)
+    assert not calls and len(source.slips(readings)) == 1

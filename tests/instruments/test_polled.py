@@ -39,7 +39,7 @@ class Scripted(PolledCounter):
         return reading_s
 
     def clock(self):
-        return mock.patch("instruments.counters.polled.perf_counter", lambda: self.now_s * (1 + self.drift))
+        return mock.patch.object(self.connection, "now_s", lambda: self.now_s * (1 + self.drift))
 
 
 def offsets(readings):
