@@ -7,6 +7,7 @@ port, or says what was cut. The manual lists the keys.
 import base64
 import json
 import math
+import operator
 import re
 import shutil
 import threading
@@ -16,6 +17,7 @@ from contextlib import closing, contextmanager, suppress
 from contextvars import ContextVar
 from dataclasses import dataclass
 from datetime import UTC, datetime
+from itertools import takewhile
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -28,6 +30,7 @@ _FORMAT = "pllbench traffic"
 _LARGEST_BYTES = 32_000_000
 _LEAST_BYTES, _MOST_BYTES = 10_000, 1_000_000_000  # the range of the limit on a log's size
 _CUT_BYTES = 200  # room for the line that says what was cut
+_SHOWN_BYTES = 40
 _TEXT = re.compile(rb"[ -~\r\n\t]*")
 # The first that matches names a failure in the log. Anything else, such as Ctrl-C, is an "interrupt".
 _ERRORS: dict[str, type[InstrumentError]] = {
@@ -79,7 +82,7 @@ def record_traffic(path: Path | str, *, limit_bytes: int = _LARGEST_BYTES) -> It
         raise InstrumentError(f"a traffic log cannot be limited to {limit_bytes} bytes: use 10 kB to 1 GB")
     path = Path(path)
     try:
-        if path.exists() and path.stat().st_size and _header(path) is None:
+        if path.exists() and not is_traffic_log(path):
             raise InstrumentError(f"{path} exists, and is not a traffic log: choose another name")
         file = _BoundedFile(path, int(limit_bytes))
     except OSError as error:
@@ -116,6 +119,10 @@ def replay_traffic(path: Path | str) -> Iterator[None]:
         if host.failure and error is not host.failure:  # cleaning up must not hide the first difference
             raise host.failure from None
         raise
+
+
+def is_traffic_log(path: Path) -> bool:
+    return path.is_file() and _header(path) is not None
 
 
 def holds_a_reply(path: Path) -> bool:
@@ -313,9 +320,12 @@ def _parsed(number: int, entry: dict[str, Any]) -> _Call:
     return _Call(number, str(entry["at"]), entry["do"], data, error, time_s, deque(looks_s))
 
 
-def _described(do: str, data: bytes) -> str:
+def _described(do: str, data: bytes, other: bytes) -> str:
+    """A call in words. A long message is shown around its first difference from the `other`."""
     if do == "write":
-        return f"sends {data[:80]!r}"
+        same = sum(1 for _ in takewhile(bool, map(operator.eq, data, other)))
+        first = max(same - _SHOWN_BYTES, 0)
+        return f"sends {'...' * bool(first)}{data[first : same + _SHOWN_BYTES]!r}"
     return {"read": "waits for a reply", "clear": "sends a device clear"}.get(do, f"{do}s the port")
 
 
@@ -370,12 +380,12 @@ class _ReplayHost(Host):
                 raise call.error
             return call.data
         if calls:
-            logged = f"at line {calls[0].number} of {self._path} it {_described(calls[0].do, calls[0].data)}"
+            call = calls[0]
+            logged = f"at line {call.number} of {self._path} it {_described(call.do, call.data, sent)}"
         else:
             logged = f"{self._path} {self._ending}"
-        self.failure = self.failure or ReplayError(
-            f"the driver of {resource} {_described(do, sent)}, but {logged}"
-        )
+        done = _described(do, sent, calls[0].data if calls else b"")
+        self.failure = self.failure or ReplayError(f"the driver of {resource} {done}, but {logged}")
         raise self.failure
 
 

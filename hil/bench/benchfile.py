@@ -112,6 +112,9 @@ class Bench:
         The file's tables, with the keys that the manual lists as attributes. One that is absent is None.
     folder
         Where a driver class that the file names is looked for.
+    temporary
+        Whether the addresses are those of emulators that pllbench has started for one call. Their traffic is
+        not logged, since the seed repeats it.
     """
 
     name: str
@@ -119,6 +122,7 @@ class Bench:
     generator: GeneratorTable | None
     board: BoardTable | None
     folder: Path = field(repr=False)
+    temporary: bool = field(default=False, repr=False)
 
     @property
     def virtual(self) -> bool:

@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 from fractions import Fraction
 from pathlib import Path
 
+import numpy as np
+
 from hil.bench.benchfile import Bench, make_bench
 from hil.bench.dut import dut_on
 from hil.bench.errors import BenchError, require_range
 from hil.bench.rates import usual_rate
 from hil.bench.session import open_counter, open_session, rate_as_found
 from hil.bench.startup import start_up
-from hil.bench.timer import IntervalTimer
+from hil.bench.timer import CLEARANCE_REMEDY, CLEARANCE_SLOTS, IntervalTimer, alignment_fault
 from hil.bench.virtual.bench import reachable, stand_in
 from hil.fixed import Design
 from hil.timing import CaptureWriter
@@ -83,7 +85,8 @@ def capture(
     progress
         Is called with the number of readings taken, and `count`.
     tell
-        Is called with a sentence on each thing that was assumed or rounded, before the first reading.
+        Is called with a sentence on each thing that was assumed or rounded, before the first reading. At
+        the end it is called again if the stop edges came to lie too near the start edges.
 
     Returns
     -------
@@ -93,7 +96,8 @@ def capture(
     Raises
     ------
     BenchError
-        If a setting is out of range, the file exists, the cables are swapped, or the DUT does not lock.
+        If a setting is out of range, the file exists, the cables are swapped, the DUT does not lock, or the
+        first stop edges lie so near the start edges that the counter would lose readings.
     InstrumentError
         If an instrument cannot be reached, or fails for good. The readings so far are kept.
     TimingError
@@ -124,11 +128,13 @@ def capture(
             wrap_s=min(1 / (stop_hz or output_hz or counter.setup.rate_hz), tau0_s),
         ) as writer:
             try:
-                _stream(timer, writer, count, progress)
+                fault = _stream(timer, writer, count, stop_hz or output_hz, progress)
             except InstrumentError as error:
                 raise type(error)(
                     f"{error}. The {writer.samples:,} readings before that are in {out}."
                 ) from error
+    if fault:
+        tell(f"{fault} Statistics that span the gaps may be wrong. {CLEARANCE_REMEDY}")
     return Capture(
         path=out, samples=writer.samples, missing=writer.missing, tau0_s=tau0_s, simulated=counter.simulated
     )
@@ -163,9 +169,14 @@ def _running(
 
 
 def _stream(
-    timer: IntervalTimer, writer: CaptureWriter, count: int, progress: Callable[[int, int], None] | None
-) -> None:
-    counter = timer.counter
+    timer: IntervalTimer,
+    writer: CaptureWriter,
+    count: int,
+    stop_hz: float | None,
+    progress: Callable[[int, int], None] | None,
+) -> str | None:
+    """Write the readings. Aligned edges are refused in the first slots, and described if they come later."""
+    counter, recent_s, fault = timer.counter, np.empty(0), None
     first = told = counter.position
     for block in timer.blocks(count):
         writer.append(block)
@@ -174,5 +185,14 @@ def _stream(
                 length = f"{gap.length}" if gap.exact else f"about {gap.length}"
                 writer.comment(f"gap of {length} from reading {gap.slot - first + 1}: {gap.cause}")
         told = counter.position
+        if not fault:
+            recent_s = np.append(recent_s[-CLEARANCE_SLOTS:], block)
+            before = writer.samples - len(block)
+            opening = before < min(CLEARANCE_SLOTS, count) <= writer.samples
+            if opening and (found := alignment_fault(counter, recent_s[:CLEARANCE_SLOTS], stop_hz)):
+                raise BenchError(f"{found} {CLEARANCE_REMEDY}")
+            if writer.samples > CLEARANCE_SLOTS and np.isnan(recent_s).any():
+                fault = alignment_fault(counter, recent_s, stop_hz)
         if progress:
             progress(writer.samples, count)
+    return fault

@@ -1,8 +1,7 @@
 """Checks a bench, from the addresses to lock."""
 
 from collections.abc import Callable
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from fractions import Fraction
 
 from hil.bench.benchfile import Bench, BoardTable, make_bench
@@ -13,14 +12,13 @@ from hil.bench.rates import usual_rate
 from hil.bench.results import Check, holds
 from hil.bench.session import open_counter, open_generator, open_session, rate_as_found
 from hil.bench.startup import check_cables, start_signals
-from hil.bench.timer import IntervalTimer
+from hil.bench.timer import CLEARANCE_SLOTS, IntervalTimer, check_clearance, may_cross
 from hil.bench.virtual.bench import reachable, stand_in
 from hil.common.reprs import short_repr
 from hil.common.units import with_unit
 from hil.fixed import Design
 from hil.timing import Verdict
-from instruments import Counter, Generator, InstrumentError, RegisterLink
-from instruments.errors import LinkError
+from instruments import Counter, Generator, InstrumentError, NoReferenceError, RegisterLink
 from rtl import Control
 
 
@@ -62,13 +60,19 @@ class _Checks(list[Check]):
             self.append(Check(name, Verdict.FAIL, str(error)))
         return self[-1].verdict is Verdict.PASS
 
-    def identify(self, instrument: Counter | Generator) -> str:
-        with instrument:
-            self.simulated |= instrument.simulated
-            return instrument.identity
+    def identify(self, name: str, connect: Callable[[], Counter | Generator]) -> None:
+        """Check that an instrument answers as the model named."""
+        try:
+            with connect() as instrument:
+                self.simulated |= instrument.simulated
+                self.append(Check(name, Verdict.PASS, instrument.identity))
+        except NoReferenceError as error:  # a TICC says so as it starts
+            self.refused(name, error)
+        except InstrumentError as error:
+            self.append(Check(name, Verdict.FAIL, str(error)))
 
-    def refused(self, instrument: str, error: Exception, for_timebase: object) -> None:
-        what = "external reference" if for_timebase else "set-up"
+    def refused(self, instrument: str, error: Exception) -> None:
+        what = "external reference" if isinstance(error, NoReferenceError) else "set-up"
         self.append(Check(f"{instrument}'s {what}", Verdict.FAIL, str(error)))
 
     def skip(self, name: str, why: str) -> None:
@@ -109,19 +113,20 @@ def doctor(bench: Bench | None = None, design: Design | None = None) -> Checkup:
     if dut := dut_on(bench, design) if design else None:
         usual_rate(dut, bench)  # a counter that cannot follow this design is refused here
     with reachable(bench, design or stand_in(make_bench()), seed=0) as bench:
-        checks.run("counter", lambda: checks.identify(open_counter(bench)))
+        checks.identify("counter", lambda: open_counter(bench))
         if table := bench.generator:
-            checks.run("generator", lambda: checks.identify(open_generator(table)))
+            checks.identify("generator", lambda: open_generator(table))
         board = None if bench.external else bench.board
         board_answers = board and checks.run("board", lambda: _describe(board))
-        unreachable = tuple(check for check in checks if check.verdict is Verdict.FAIL)
+        failed = [check for check in checks if check.verdict is Verdict.FAIL]
+        unreachable = tuple(check for check in failed if check.name in ("counter", "generator", "board"))
         if board and board_answers and design:
             checks.run("bitstream", lambda: _bitstream(board, design))
         elif board_answers:
             checks.skip("bitstream", "Name a design file to check it against.")
-        if not unreachable and dut:
+        if not failed and dut:
             _with_signals(checks, bench, dut, check_lock=bool(board_answers))
-        elif not unreachable:
+        elif not failed:
             _as_found(checks, bench, board)
     return Checkup(checks=tuple(checks), unreachable=unreachable, simulated=checks.simulated)
 
@@ -159,18 +164,15 @@ def _counter_runs(checks: _Checks, bench: Bench, timer: IntervalTimer, patience_
     try:
         timer.start(bench, patience_s=patience_s)
     except InstrumentError as error:
-        for_timebase = not isinstance(error, LinkError) and _starts_on_own_timebase(timer, bench)
-        checks.refused("counter", error, for_timebase)
+        checks.refused("counter", error)
         return False
     checks.timebase("counter", wanted=bench.counter.external_reference, locked=True)
     return checks.run("edges on both inputs", lambda: _reads(timer))
 
 
-def _starts_on_own_timebase(timer: IntervalTimer, bench: Bench) -> bool:
-    with suppress(InstrumentError):
-        timer.start(replace(bench, counter=bench.counter.model_copy(update={"external_reference": False})))
-        return True
-    return False
+def _clear(counter: Counter, stop_hz: float | None) -> str:
+    check_clearance(counter, stop_hz)
+    return f"In {CLEARANCE_SLOTS} slots, no stop edge came just before a start edge."
 
 
 def _with_signals(checks: _Checks, bench: Bench, dut: Dut, *, check_lock: bool) -> None:
@@ -179,8 +181,7 @@ def _with_signals(checks: _Checks, bench: Bench, dut: Dut, *, check_lock: bool) 
         try:
             start_signals(session, usual_rate(dut, bench))
         except (InstrumentError, BenchError) as error:
-            asked = table and table.external_reference and not isinstance(error, LinkError)
-            return checks.refused("generator", error, asked and session.generator.reference_locked() is False)
+            return checks.refused("generator", error)
         if table:
             checks.timebase("generator", table.external_reference, session.generator.reference_locked())
 
@@ -192,8 +193,11 @@ def _with_signals(checks: _Checks, bench: Bench, dut: Dut, *, check_lock: bool) 
             link.await_lock()
             return f"Locked, with the oscillator {link.offset_ppm():+.2g} ppm off. {_reads(timer)}"
 
-        if _counter_runs(checks, bench, timer, link.muted_s) and checks.run("cables", cables) and check_lock:
-            checks.run("lock", lock)
+        ready = _counter_runs(checks, bench, timer, link.muted_s) and checks.run("cables", cables)
+        ready = ready and (not check_lock or checks.run("lock", lock))
+        # With a generator, `measure` and `capture` move the start edges clear themselves.
+        if ready and not table and may_cross(timer.counter, float(dut.output_hz)):
+            checks.run("stop edges clear of start edges", lambda: _clear(timer.counter, float(dut.output_hz)))
 
 
 def _as_found(checks: _Checks, bench: Bench, board: BoardTable | None) -> None:
@@ -204,4 +208,7 @@ def _as_found(checks: _Checks, bench: Bench, board: BoardTable | None) -> None:
         checks.run("output", lambda: _not_bypassed(board))
     rate_hz = Fraction(rate_as_found(bench) or 1)
     with open_counter(bench) as counter:
-        _counter_runs(checks, bench, IntervalTimer(counter, rate_hz))
+        if _counter_runs(checks, bench, IntervalTimer(counter, rate_hz)) and may_cross(
+            counter, float(rate_hz)
+        ):
+            checks.run("stop edges clear of start edges", lambda: _clear(counter, None))

@@ -12,7 +12,7 @@ from hil.bench.dut import Dut
 from hil.bench.dut_link import BoardLink, DutLink
 from hil.bench.errors import BenchError
 from hil.bench.store import COMPLETE, RunFolder
-from hil.bench.timer import IntervalTimer
+from hil.bench.timer import IntervalTimer, check_clearance, may_cross
 from instruments import Counter, Generator
 
 REFERENCE, START = 1, 2  # the generator's channels
@@ -50,6 +50,7 @@ class BenchSession:
     _folder: RunFolder | None
     notes: list[str] = field(default_factory=list)
     resumed: int = 0
+    _is_clear: bool = field(default=False, init=False)
 
     @property
     def generator(self) -> Generator:
@@ -105,7 +106,8 @@ class BenchSession:
         Raises
         ------
         BenchError
-            If the name is unfit for a file, or a gap broke the last try.
+            If the name is unfit for a file, a gap broke the last try, or the bench has no generator and its
+            stop edges lie too near its start edges.
         InstrumentError
             If an instrument fails for good.
         """
@@ -115,6 +117,9 @@ class BenchSession:
             acquisition = folder.load(name)
             self.timer.on_slots(len(acquisition.intervals_s))
             return acquisition
+        if not (self._generator or self._is_clear) and may_cross(counter, float(self.dut.output_hz)):
+            check_clearance(counter, float(self.dut.output_hz))  # a generator has moved its edges clear
+            self._is_clear = True
         settings = self.settings
         for left in reversed(range(attempts)):
             with folder.writer(name, settings, self.dut, self.timer) if folder else nullcontext() as writer:
@@ -155,6 +160,8 @@ def open_session(
 ) -> Iterator[BenchSession]:
     """Connect. On every way out the modulation goes off, and the board's registers are put back."""
     with ExitStack() as stack:
+        if folder and not bench.temporary:
+            stack.enter_context(folder.logging_traffic())
         counter, generator, board = stack.enter_context(open_counter(bench)), None, None
         link = DutLink(dut, timer := IntervalTimer(counter))
         if bench.board and bench.board.resource and not bench.external:

@@ -1,9 +1,9 @@
-"""A run's folder: what was asked for in run.json, and the raw captures beside it."""
+"""A run's folder: what was asked for in run.json, and the raw captures and traffic logs beside it."""
 
 import json
 import re
-from collections.abc import Mapping
-from contextlib import suppress
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import Any
@@ -14,11 +14,15 @@ from hil.bench.errors import BenchError
 from hil.bench.provenance import Provenance, gathered_provenance, stored_provenance
 from hil.bench.timer import IntervalTimer
 from hil.timing import CaptureWriter, read_capture
+from instruments import InstrumentError, record_traffic
+from instruments.traffic import holds_a_reply, is_traffic_log
 
 RUN_FORMAT_VERSION = 1
 COMPLETE = json.dumps({"complete": True})
 """The comment that ends a capture which was written in full."""
 _LARGEST_BYTES = 1 << 20
+_LOG_NAME = re.compile(r"traffic-(\d{1,9})\.jsonl")
+_LATEST_LOGS = 3  # so many are kept, besides the first
 _NAME = re.compile(r"[\w-]+")
 
 
@@ -29,6 +33,35 @@ class RunFolder:
         self.path = Path(path)
         self._manifest = self.path / "run.json"
         self._provenance = Provenance()
+        self._log: Path | None = None
+        self._refused = False
+
+    @contextmanager
+    def logging_traffic(self) -> Iterator[None]:
+        """Log the instruments' traffic, in a new file for each try at the run.
+
+        The log begins before `claim` can be called. So it is taken away again, with any folder that was made
+        for it, if `claim` refuses or if no instrument ever answers.
+        """
+        new_folders = [path for path in (self.path, *self.path.parents) if not path.exists()]
+        self.path.mkdir(parents=True, exist_ok=True)
+        self._log = log = self.path / f"traffic-{max(self._logs(), default=0) + 1}.jsonl"
+        try:
+            with record_traffic(log):
+                yield
+        finally:
+            with suppress(OSError, InstrumentError):  # tidying up must not hide why the run ended
+                if self._refused or not holds_a_reply(log):
+                    log.unlink()
+                    for folder in new_folders:
+                        folder.rmdir()
+                for path in list(self._logs().values())[1:-_LATEST_LOGS]:
+                    path.unlink()
+
+    def _logs(self) -> dict[int, Path]:
+        """The traffic logs by their numbers, oldest first."""
+        names = [(_LOG_NAME.fullmatch(path.name), path) for path in self.path.glob("traffic-*")]
+        return dict(sorted((int(name[1]), path) for name, path in names if name and is_traffic_log(path)))
 
     def _capture(self, name: str) -> Path:
         if not _NAME.fullmatch(name):
@@ -103,11 +136,12 @@ class RunFolder:
         A finished run is resumed only if it is `repeatable`, as a seeded simulation is. On real instruments,
         old readings must not pass for new ones. The provenance comes back with the date of the run's start.
         """
+        self._refused = True
         kept = sorted(self.path.glob("captures/*.txt"))
         if kept and not self._manifest.exists():
             raise BenchError(f"{kept[0].parent} holds other files. Choose another folder.")
         if overwrite:
-            for path in kept:
+            for path in kept + [log for log in self._logs().values() if log != self._log]:
                 path.unlink()
         elif kept:
             run = self.read()
@@ -126,7 +160,7 @@ class RunFolder:
                 provenance = replace(provenance, date=stored_provenance(run["provenance"]).date)
         if self._manifest.exists():  # the last verdict must not stand beside new readings
             (self.path / "report.html").unlink(missing_ok=True)
-        self._provenance = provenance
+        self._provenance, self._refused = provenance, False
         self.write(request, names=[], notes=[])
         return provenance
 

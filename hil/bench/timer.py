@@ -7,18 +7,70 @@ from fractions import Fraction
 import numpy as np
 
 from hil.bench.benchfile import Bench
+from hil.bench.errors import BenchError
 from hil.common.arrays import Floats
+from hil.common.units import with_unit
 from instruments import Counter, InstrumentError
+from instruments.counters.slots import NoReading
 
 _LATENCY_S = 0.05  # how long a reading may be on its way to the host while a command goes out
 _GUARD_SLOTS = 2  # one for the reading in progress, and one for the command to take effect
 _FLUSH_S = 0.4
 _LARGEST_BLOCK = 50_000
+_LEAST_REARM_S = 1e-6  # assumed of a driver that declares no dead time
+_CLEAR_SIGMAS = 4  # with Gaussian jitter, one stop edge in 30,000 is earlier than its mean by more than this
+
+CLEARANCE_SLOTS = 20
+"""How many slots `alignment_fault` is given. They tell the jitter to within about a fifth."""
+CLEARANCE_REMEDY = (
+    "Delay the stop signal until it always follows the start edge: with a GPSDO's 1 PPS offset, "
+    "Board.set_phase_offset or a longer cable. Or use a TICC, which needs no delay."
+)
 
 
 def guard_slots(rate_hz: float) -> int:
     """How many slots, beyond those pending, may still date from before the last command."""
     return _GUARD_SLOTS + math.floor(_LATENCY_S * rate_hz)
+
+
+def may_cross(counter: Counter, stop_hz: float) -> bool:
+    """Whether a stop edge that comes before its start edge can cost a reading, for want of another soon."""
+    return not counter.capabilities.pairs_nearest and stop_hz < 2 * counter.setup.rate_hz
+
+
+def alignment_fault(counter: Counter, intervals_s: Floats, stop_hz: float | None) -> str | None:
+    """Say whether these slots show stop edges that come, or soon will come, just before the start edges.
+
+    A start/stop counter then runs on to the next stop edge, and is busy at the next start edge. The readings
+    that it loses are not a random sample, so the statistics of the rest are wrong.
+
+    If that next stop edge is early too, the reading is nearly a whole period. If not, it looks like a missing
+    edge, and only the jitter of the other readings shows the cause. Jitter that reaches down to zero proves
+    nothing by itself unless `stop_hz` is known, since a fast stop signal gives the same picture.
+    """
+    if counter.capabilities.pairs_nearest:
+        return None
+    known_s = intervals_s[~np.isnan(intervals_s)]
+    if (known_s > 1 / counter.setup.rate_hz - max(counter.capabilities.rearm_s, _LEAST_REARM_S)).any():
+        return f"Stop edges come just before start edges, which the {counter.model} then misses."
+    lost = len(known_s) < len(intervals_s) and any(gap.cause == NoReading.NO_SIGNAL for gap in counter.gaps)
+    if len(known_s) > 2 and (may_cross(counter, stop_hz) if stop_hz else lost):
+        # Differences leave out a steady drift, and have twice the variance of the readings.
+        mean_s, jitter_s = float(known_s.mean()), float(np.diff(known_s).std() / math.sqrt(2))
+        if mean_s < _CLEAR_SIGMAS * jitter_s:
+            return (
+                f"Stop edges follow start edges by only {with_unit(mean_s, 's')}, with "
+                f"{with_unit(jitter_s, 's')} of jitter, and the {counter.model} loses any that come first."
+            )
+    return None
+
+
+def check_clearance(counter: Counter, stop_hz: float | None) -> None:
+    """Take a few readings, which are not recorded, and refuse any `alignment_fault`."""
+    counter.skip()
+    counter.read(guard_slots(counter.setup.rate_hz))
+    if fault := alignment_fault(counter, counter.read(CLEARANCE_SLOTS), stop_hz):
+        raise BenchError(f"{fault} {CLEARANCE_REMEDY}")
 
 
 class IntervalTimer:

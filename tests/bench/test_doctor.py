@@ -64,3 +64,12 @@ def test_a_refused_setting_is_not_blamed_on_the_timebase_whatever_its_message(ty
     )
     checks = doctor(design=type2).checks
     assert [check.name for check in checks if check.verdict is Verdict.FAIL] == [f"{name}'s set-up"]
+
+
+@pytest.mark.parametrize("counter", ["53132a", "sr620", "cnt91", "ticc"])
+def test_every_counters_missing_reference_is_named(slow, virtual, counter):
+    with VirtualBench(slow, bench=virtual(counter)) as bench:
+        bench.counter.reference_present = False
+        checkup = doctor(bench.bench, slow)
+    assert [c.name for c in checkup.checks if c.verdict is Verdict.FAIL] == ["counter's external reference"]
+    assert not checkup.unreachable

@@ -119,7 +119,7 @@ def reachable(bench: Bench, device: Design, *, seed: int) -> Iterator[Bench]:
         yield bench
         return
     with VirtualBench(device, bench=bench, seed=seed) as virtual:
-        yield virtual.bench
+        yield replace(virtual.bench, temporary=True)
 
 
 @contextmanager
