@@ -73,6 +73,11 @@ def record_traffic(path: Path | str, *, limit_bytes: int = _LARGEST_BYTES) -> It
         The most that the file may hold, from 10 kB to 1 GB. A longer run keeps its start, in half of this,
         and its end, in at least a quarter. A line between them says how much was cut.
 
+    Yields
+    ------
+    None
+        Recording lasts until the block ends.
+
     Raises
     ------
     InstrumentError
@@ -103,6 +108,11 @@ def replay_traffic(path: Path | str) -> Iterator[None]:
     ----------
     path
         A log that `record_traffic` or `pllbench measure` wrote. It is held in memory.
+
+    Yields
+    ------
+    None
+        Once the block ends, addresses are opened as usual.
 
     Raises
     ------
