@@ -2,7 +2,8 @@
 
 import re
 
-from amaranth.back import verilog
+from amaranth._toolchain.yosys import find_yosys
+from amaranth.back import rtlil
 from amaranth.hdl import Fragment
 from amaranth.lib.wiring import In
 
@@ -64,9 +65,7 @@ def to_verilog(config: CoreConfig, *, name: str = "pllbench", uart: bool = False
     top = CoreWithUart(config) if uart else Core(config)
     members = {"_".join(path): (member, signal) for path, member, signal in top.signature.flatten(top)}
     ports = {port: (signal, None) for port, (_, signal) in members.items()}
-    text, _ = verilog.convert_fragment(
-        Fragment.get(top, None), ports, name, emit_src=False, strip_internal_attrs=True
-    )
+    design, _ = rtlil.convert_fragment(Fragment.get(top, None), ports, name, emit_src=False)
 
     header = [
         f"Made by pllbench (Verilog format {VERILOG_FORMAT_VERSION}). Change the design file, not this one.",
@@ -90,4 +89,24 @@ def to_verilog(config: CoreConfig, *, name: str = "pllbench", uart: bool = False
     for flags in (Control, Status):
         header += ["", f"{flags.__name__} bits"]
         header += [f"  {bit.bit_length() - 1} {bit.name:18} {BIT_MEANINGS[str(bit.name)]}" for bit in flags]
-    return "".join(f"// {line}".rstrip() + "\n" for line in header) + "\n" + text
+    return "".join(f"// {line}".rstrip() + "\n" for line in header) + "\n" + _written_as_verilog(design)
+
+
+def _written_as_verilog(design: str) -> str:
+    """Convert RTLIL, with all the logic between the registers as continuous assignments.
+
+    Amaranth's own conversion writes `always @*` blocks. Under SystemVerilog's rules such a block does not run
+    until one of its inputs changes, so its outputs start unknown, and the loop never recovers from that.
+    The Yosys used here is the small one that comes with Amaranth, so the `fpga` extra is not needed.
+    """
+    attributes = "-remove generator -remove top -remove src -remove amaranth.hierarchy"
+    script = [
+        f"read_rtlil <<rtlil\n{design}\nrtlil",
+        "proc -norom",
+        "memory_collect",
+        f"attrmap {attributes}",
+        f"attrmap -modattr {attributes}",
+        "write_verilog -norename",
+    ]
+    yosys = find_yosys(lambda version: version >= (0, 40))
+    return str(yosys.run(["-q", "-"], "\n".join(script), ignore_warnings=True))
