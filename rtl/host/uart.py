@@ -131,7 +131,8 @@ class Bridge(wiring.Component):
         ]
         m.d.sync += [crc.valid.eq(0), advance.eq(0), transmitter.send.eq(0), self.bus.strobe.eq(0)]
         crc_matches = registered(m, crc.match_detected, "crc_matches")
-        in_frame = registered(m, ~at.start | (receiver.byte == REQUEST), "in_frame")
+        # This is a clock old, and the clock after the end of a frame is the start of the next.
+        in_frame = registered(m, ~(at.start | at.end) | (receiver.byte == REQUEST), "in_frame")
         shifts_body = registered(m, at_body, "shifts_body")
         # A request's bytes enter the body at the bottom, and a reply's leave it from the top.
         with m.If(advance):
