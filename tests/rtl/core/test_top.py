@@ -1,4 +1,8 @@
+import pytest
+from amaranth import ClockDomain, Module
+
 from hil.bench.equivalence.shorten import shorten
+from hil.fixed import Model
 from rtl import Core
 
 
@@ -21,3 +25,32 @@ def test_a_reset_forgets_what_the_loop_had_learnt(simulate, preset):
     limbs = {}
     simulate(core, bench)
     assert [limbs[4 * index + 2] for index in stale] == [0] * 4
+
+
+@pytest.mark.parametrize("preferred", [1, 2])
+def test_a_reference_that_is_high_as_reset_ends_starts_no_update(simulate, preset, preferred):
+    core, m = Core(preset("type2", references={"count": 2, "preferred": preferred}).config), Module()
+    m.submodules.core, m.domains.sync = core, (sync := ClockDomain())
+
+    async def bench(context):
+        for level, reset_cycles in ((1, 0), (1, 1), (1, 5), (0, 0), (1, 0)):
+            context.set(core.ref_in, level)
+            context.set(core.ref2_in, level)
+            for cycle in range(20):
+                context.set(sync.rst, cycle < reset_cycles)
+                await context.tick()
+            busy.append(context.get(core.sequencer.busy))
+
+    busy = []
+    simulate(m, bench)
+    assert busy == [0, 0, 0, 0, 1]
+
+
+@pytest.mark.parametrize("cycle", [1, 2])
+def test_the_model_and_the_gateware_agree_on_the_first_edge_that_counts(waves, preset, cycle):
+    design = preset("first-order")
+    core, period_ps = Core(design.config), float(10**12 / design.config.system_hz)
+    core.busy = core.sequencer.busy
+    (busy,) = waves(core, {"ref_in": [0] * (cycle - 1) + [1]}, ["busy"], 12)
+    trace = Model(design.hardware).run([[round(cycle * period_ps)]], round(12 * period_ps))
+    assert len(trace) == busy[-1] == cycle - 1
