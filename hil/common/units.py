@@ -6,12 +6,9 @@ from collections.abc import Iterable
 SECONDS = {"s": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9, "ps": 1e-12, "fs": 1e-15}
 HERTZ = {"hz": 1.0, "khz": 1e3, "mhz": 1e6, "ghz": 1e9}
 FRACTIONS = {"fractional": 1.0, "ppm": 1e-6, "ppb": 1e-9, "ppt": 1e-12}
-SCALES = {**SECONDS, **HERTZ, **FRACTIONS}
-CYCLES = {
-    **dict.fromkeys(("ui", "cycle", "cycles"), 1.0),
-    **dict.fromkeys(("°", "deg", "degree", "degrees"), 1 / 360),
-    **dict.fromkeys(("rad", "radian", "radians"), 1 / math.tau),
-}
+CYCLES = {"cycles": 1.0, "ui": 1.0, "degrees": 1 / 360, "radians": 1 / math.tau}
+SCALES = {**SECONDS, **HERTZ, **FRACTIONS, **CYCLES}
+BASE_UNITS = {unit: next(iter(family)) for family in (SECONDS, HERTZ, FRACTIONS, CYCLES) for unit in family}
 DAY_S = 86400.0
 PS_PER_S = 10**12
 PPM = 1e-6
@@ -26,6 +23,9 @@ _ALIASES = {
     **{prefix + word: unit for prefix, unit in _SPELT_OUT.items() for word in ("second", "seconds")},
     **{unit + ending: unit for unit in SECONDS for ending in ("ec", "ecs")},
     "hertz": "hz",
+    **dict.fromkeys(("cyc", "cycle"), "cycles"),
+    **dict.fromkeys(("°", "deg", "degree"), "degrees"),
+    **dict.fromkeys(("rad", "radian"), "radians"),
 }
 _PREFIXES = dict(zip(range(-15, 10, 3), ["f", "p", "n", "µ", "m", "", "k", "M", "G"], strict=True))
 

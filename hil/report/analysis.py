@@ -1,15 +1,37 @@
 """The report of `pllbench analyze`."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+from hil.common.units import listed, with_unit
 from hil.report import analysis_summary as summary
 from hil.report.page import Page
-from hil.report.timing_plots import limit_figure, spectrum_figure, statistics_figure, time_error_figure
-from hil.timing import Analysis, MaskResult, Sourcing, TimingError, Verdict, spectrum
+from hil.report.timing_plots import (
+    frequency_figure,
+    hat_figure,
+    histogram_figure,
+    limit_figure,
+    spectrum_figure,
+    statistics_figure,
+    time_error_figure,
+)
+from hil.timing import (
+    Analysis,
+    Hat,
+    MaskResult,
+    Sourcing,
+    TimingError,
+    Verdict,
+    frequency_series,
+    histogram,
+    spectrum,
+)
+from hil.timing.masks.judging import before_lock
 
 _MOST_ROWS = 200
+_USUAL_FREQUENCIES = 500  # averages in the plot of frequency, unless their length is given
 
 
 def write_analysis_report(
@@ -18,10 +40,14 @@ def write_analysis_report(
     *,
     band_hz: tuple[float, float] | None = None,
     carrier_hz: float | None = None,
+    frequency_tau_s: float | None = None,
+    bins: int | None = None,
+    hats: Sequence[Hat] = (),
 ) -> Path:
     """Write one self-contained HTML page that overlays the analyses.
 
-    It shows the verdicts, the time error, each mask, the statistics and the spectrum.
+    It shows the verdicts, the time error with its frequency and histogram, each mask, the statistics and the
+    spectrum.
 
     Parameters
     ----------
@@ -33,6 +59,12 @@ def write_analysis_report(
         The lowest and highest frequency of the rms jitter. By default, the whole spectrum.
     carrier_hz
         The clock's frequency. With it, the spectrum is shown as phase noise in dBc/Hz, and spurs in dBc.
+    frequency_tau_s
+        The averaging time in the plot of frequency. By default, the shortest that gives at most 500 points.
+    bins
+        The number of bins in the histogram. By default, as `hil.timing.histogram` chooses.
+    hats
+        Results of `hil.timing.three_cornered_hat` for the three analyses' records, in their order.
 
     Returns
     -------
@@ -42,7 +74,8 @@ def write_analysis_report(
     Raises
     ------
     TimingError
-        If the band reaches outside a record's spectrum, or the carrier is not above zero.
+        If the band reaches outside a record's spectrum, the carrier is not above zero, or the averaging time
+        or the number of bins is out of range.
     OSError
         If the file cannot be written.
     """
@@ -61,21 +94,25 @@ def write_analysis_report(
     for name, analysis in named:
         for result in analysis.masks:
             by_mask.setdefault(result.mask.name, []).append((name, result))
-    _add_verdict(page, by_mask)
+    _add_verdict(page, by_mask, {note for record in records for note in before_lock(record)})
     _add_records(page, named)
+    _add_views(page, named, frequency_tau_s, bins)
     for results in by_mask.values():
         _add_mask(page, results)
     _add_statistics(page, named)
+    if hats:
+        _add_hats(page, analyses, hats)
     _add_spectra(page, named, band_hz, carrier_hz)
     return page.write(path)
 
 
-def _add_verdict(page: Page, by_mask: dict[str, list[tuple[str, MaskResult]]]) -> None:
+def _add_verdict(page: Page, by_mask: dict[str, list[tuple[str, MaskResult]]], on_lock: set[str]) -> None:
+    """A pass comes with all its notes, and a failure with the one that says when lock began."""
     for mask_name, results in by_mask.items():
         for name, result in results:
             subject = f"{name} against {mask_name}" if len(results) > 1 else f"Against {mask_name}"
             deciding = [limit for limit in result.limits if limit.verdict is result.verdict]
-            notes = result.notes if result.verdict is Verdict.PASS else ()
+            notes = [note for note in result.notes if result.verdict is Verdict.PASS or note in on_lock]
             page.verdict(
                 result.verdict.value, " ".join([f"{subject}.", *(d.summary for d in deciding), *notes])
             )
@@ -93,6 +130,47 @@ def _add_records(page: Page, named: list[tuple[str, Analysis]]) -> None:
     notes = [f"{name}: {note}" if len(named) > 1 else note for name, each in named for note in each.notes]
     if notes:
         page.bullets(notes)
+
+
+def _add_views(page: Page, named: list[tuple[str, Analysis]], tau_s: float | None, bins: int | None) -> None:
+    records = [(name, analysis.record) for name, analysis in named]
+    curves = [
+        (
+            name,
+            frequency_series(
+                r, r.tau0_s * math.ceil((r.samples - 1) / _USUAL_FREQUENCIES) if tau_s is None else tau_s
+            ),
+        )
+        for name, r in records
+    ]
+    taus = listed(dict.fromkeys(with_unit(series.tau_s, "s") for _, series in curves))
+    page.figure(
+        frequency_figure(curves, simulated=page.simulated),
+        f"Fractional frequency, averaged over {taus}. Positive when the clock is fast.",
+    )
+    page.figure(
+        histogram_figure(
+            [(name, histogram(record, bins)) for name, record in records], simulated=page.simulated
+        ),
+        "How the time error is distributed.",
+    )
+
+
+def _add_hats(page: Page, analyses: Sequence[Analysis], hats: Sequence[Hat]) -> None:
+    page.heading("Each clock on its own")
+    page.paragraph(summary.hat_sentence(analyses))
+    for hat in hats:
+        page.figure(
+            hat_figure(hat, simulated=page.simulated),
+            " ".join([f"{hat.name.upper()} of each clock.", *hat.notes]),
+        )
+        _add_table(page, *summary.hat_table(hat))
+
+
+def _add_table(page: Page, header: list[str], rows: list[list[str]]) -> None:
+    if (step := len(rows) // _MOST_ROWS + 1) > 1:
+        page.paragraph(f"One tau in {step} is listed here; --json gives them all.")
+    page.table(header, rows[::step])
 
 
 def _add_mask(page: Page, results: list[tuple[str, MaskResult]]) -> None:
@@ -134,9 +212,7 @@ def _add_statistics(page: Page, named: list[tuple[str, Analysis]]) -> None:
         if len(named) > 1:
             page.paragraph(f"{name}:")
         for header, rows in summary.statistics_tables(analysis):
-            if (step := len(rows) // _MOST_ROWS + 1) > 1:
-                page.paragraph(f"One tau in {step} is listed here; --json gives them all.")
-            page.table(header, rows[::step])
+            _add_table(page, header, rows)
 
 
 def _add_spectra(

@@ -2,13 +2,26 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any
 
 import numpy as np
 
-from hil.common.units import DAY_S, with_unit
-from hil.timing import Analysis, LimitResult, Noise, Spectrum, Statistic
+from hil import timing
+from hil.common.units import DAY_S, prefixed, with_unit
+from hil.timing import (
+    Analysis,
+    FrequencySeries,
+    Hat,
+    Histogram,
+    LimitResult,
+    Noise,
+    Record,
+    Spectrum,
+    Statistic,
+)
+from hil.timing.comparison import HAT_CLOCKS
 
 Band = tuple[float, float] | None
 Table = tuple[list[str], list[list[str]]]
@@ -25,17 +38,51 @@ _NOISE_NAMES = {
 _MOST_LISTED = 1000  # outliers in JSON
 _MOST_SPURS_SHOWN = 10
 _MOST_COLUMNS = 4
+_MOST_FREQUENCIES_SHOWN = 100
+_LONGEST_BAR = 40
+
+
+@dataclass(frozen=True)
+class Extras:
+    """What is printed beside an analysis only on request."""
+
+    spectrum: Spectrum | None
+    band_hz: Band
+    carrier_hz: float | None
+    frequency: FrequencySeries | None
+    histogram: Histogram | None
+
+    @classmethod
+    def of(
+        cls,
+        record: Record,
+        *,
+        with_spectrum: bool,
+        band_hz: Band,
+        carrier_hz: float | None,
+        frequency_tau_s: float | None,
+        bins: int | None,
+    ) -> "Extras":
+        return cls(
+            timing.spectrum(record) if with_spectrum or band_hz or carrier_hz is not None else None,
+            band_hz,
+            carrier_hz,
+            None if frequency_tau_s is None else timing.frequency_series(record, frequency_tau_s),
+            None if bins is None else timing.histogram(record, bins),
+        )
 
 
 def record_rows(analysis: Analysis) -> list[list[str]]:
     """The record's size and trend, as pairs of name and value."""
     record, trend = analysis.record, analysis.trend
-    span_s = np.nanmax(record.time_error_s) - np.nanmin(record.time_error_s)
+    span_s = analysis.max_s - analysis.min_s
     return [
         ["samples", f"{record.samples:,}, of which {record.missing:,} missing"],
         ["sample interval", with_unit(record.tau0_s, "s")],
         ["duration", with_unit(record.duration_s, "s")],
         ["time error", f"mean {with_unit(trend.mean_s, 's')}, {with_unit(span_s, 's')} peak to peak"],
+        ["minimum, maximum", f"{with_unit(analysis.min_s, 's')}, {with_unit(analysis.max_s, 's')}"],
+        ["standard deviation", with_unit(analysis.std_s, "s")],
         ["frequency offset", f"{trend.frequency_offset:.4e}"],
         ["drift", f"{trend.drift_per_s:.3e} per second ({trend.drift_per_s * DAY_S:.3e} per day)"],
     ]
@@ -96,13 +143,55 @@ def spur_table(spectrum: Spectrum, carrier_hz: float | None) -> Table:
     return ["spur", "rms", *([] if carrier_hz is None else ["level"])], rows
 
 
+def _frequency_table(series: FrequencySeries) -> Table:
+    shown = zip(series.time_s[:_MOST_FREQUENCIES_SHOWN], series.value, strict=False)
+    rows = [[f"{time_s:.9g}", "" if math.isnan(value) else f"{value:+.4e}"] for time_s, value in shown]
+    if more := len(series.value) - len(rows):
+        rows.append(["...", f"--json gives {more:,} more"])
+    return ["time (s)", f"frequency offset over {with_unit(series.tau_s, 's')}"], rows
+
+
+def _histogram_table(histogram: Histogram) -> Table:
+    edges, counts = histogram.edges_s, histogram.counts
+    scale, unit = prefixed(np.abs(edges).max(), "s")
+    places = max(
+        2 - math.floor(math.log10((edges[1] - edges[0]) / scale or 1)), 0
+    )  # enough to tell bins apart
+    rows = [
+        [
+            *(f"{edge / scale:.{places}f}" for edge in ends),
+            f"{n:,}",
+            "#" * math.ceil(_LONGEST_BAR * n / counts.max()),
+        ]
+        for ends, n in zip(pairwise(edges), counts.tolist(), strict=True)
+    ]
+    return [f"from ({unit})", f"to ({unit})", "readings", ""], rows
+
+
+def hat_sentence(analyses: Sequence[Analysis]) -> str:
+    """Which clock is which, by the captures that it is in."""
+    names = [each.record.name or f"record {index + 1}" for index, each in enumerate(analyses)]
+    clocks = (f"{clock} is in {names[i - 1]} and {names[i]}" for i, clock in enumerate(HAT_CLOCKS))
+    return f"Three-cornered hat, taking the clocks' noises to be independent: {'; '.join(clocks)}."
+
+
+def hat_table(hat: Hat) -> Table:
+    unit = f" ({hat.unit})" if hat.unit else ""
+    rows = [
+        [f"{tau_s:.7g}", *("negative" if math.isnan(value) else f"{value:.4e}" for value in values)]
+        for tau_s, values in zip(hat.tau_s, hat.deviation.T, strict=True)
+    ]
+    return ["tau (s)", *(f"{hat.name.upper()} of {clock}{unit}" for clock in HAT_CLOCKS)], rows
+
+
+def hat_data(hat: Hat) -> dict[str, Any]:
+    clocks = zip(HAT_CLOCKS, hat.variance, hat.deviation, strict=True)
+    each = {clock: {"variance": variance, "value": value} for clock, variance, value in clocks}
+    return {"tau_s": hat.tau_s, **each, "notes": hat.notes}
+
+
 def as_text(
-    analysis: Analysis,
-    spectrum: Spectrum | None,
-    layout: Callable[[Sequence[str], Iterable[Sequence[str]]], str],
-    *,
-    band_hz: Band,
-    carrier_hz: float | None,
+    analysis: Analysis, extras: Extras, layout: Callable[[Sequence[str], Iterable[Sequence[str]]], str]
 ) -> str:
     """The analysis for a terminal. `layout` sets out a table."""
     record = analysis.record
@@ -111,19 +200,21 @@ def as_text(
     parts += [layout(*table) for table in statistics_tables(analysis)]
     if any(result.lower is not None for result in analysis.statistics.values()):
         parts[-1] += f"\nIntervals hold with {100 * analysis.confidence:g} % confidence."
-    if spectrum:
-        parts.append(jitter_sentence(spectrum, band_hz))
+    if extras.frequency:
+        parts.append(layout(*_frequency_table(extras.frequency)))
+    if extras.histogram:
+        parts.append(layout(*_histogram_table(extras.histogram)))
+    if spectrum := extras.spectrum:
+        parts.append(jitter_sentence(spectrum, extras.band_hz))
         if spectrum.spurs:
-            parts[-1] += "\n" + layout(*spur_table(spectrum, carrier_hz))
+            parts[-1] += "\n" + layout(*spur_table(spectrum, extras.carrier_hz))
     for result in analysis.masks:
         lines = [*(limit.summary for limit in result.limits), *result.notes]
         parts.append("\n  ".join([f"{result.mask.name}: {result.verdict.value.upper()}", *lines]))
     return "\n\n".join(parts)
 
 
-def as_data(
-    analysis: Analysis, spectrum: Spectrum | None, *, band_hz: Band, carrier_hz: float | None
-) -> dict[str, Any]:
+def as_data(analysis: Analysis, extras: Extras) -> dict[str, Any]:
     """The analysis for `--json`, in SI units."""
     record, outliers = analysis.record, analysis.outliers
     data = {
@@ -132,7 +223,11 @@ def as_data(
         "missing": record.missing,
         "tau0_s": record.tau0_s,
         "simulated": record.simulated,
+        "start_s": record.start_s,
         "mean_s": analysis.trend.mean_s,
+        "min_s": analysis.min_s,
+        "max_s": analysis.max_s,
+        "std_s": analysis.std_s,
         "frequency_offset": analysis.trend.frequency_offset,
         "drift_per_s": analysis.trend.drift_per_s,
         "confidence": analysis.confidence,
@@ -157,7 +252,10 @@ def as_data(
         },
         "notes": analysis.notes,
     }
-    return data | ({"spectrum": _spectrum_data(spectrum, band_hz, carrier_hz)} if spectrum else {})
+    if extras.spectrum:
+        data["spectrum"] = _spectrum_data(extras.spectrum, extras.band_hz, extras.carrier_hz)
+    views = {"frequency": extras.frequency, "histogram": extras.histogram}
+    return data | {key: vars(view) for key, view in views.items() if view}
 
 
 def _statistic_data(result: Statistic) -> dict[str, Any]:

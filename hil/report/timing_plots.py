@@ -12,7 +12,18 @@ from matplotlib.ticker import MaxNLocator
 from hil.common.arrays import Floats
 from hil.common.units import prefixed
 from hil.report.style import BLACK, COLOURS, GREY, legend_above, new_figure, plain_label
-from hil.timing import Limit, LimitResult, Quantity, Record, Spectrum, Statistic
+from hil.timing import (
+    FrequencySeries,
+    Hat,
+    Histogram,
+    Limit,
+    LimitResult,
+    Quantity,
+    Record,
+    Spectrum,
+    Statistic,
+)
+from hil.timing.comparison import HAT_CLOCKS
 
 _COLUMNS = 1200  # more than a plot has pixels across
 _MARKERS = "os^Dv<>"
@@ -60,25 +71,77 @@ def _log_axes(axes: Axes, x_label: str, y_label: str) -> None:
     axes.set_axisbelow(True)
 
 
+def _time_unit(longest_s: float) -> tuple[float, str]:
+    return next((size, name) for least, size, name in _TIME_UNITS if longest_s >= least)
+
+
+def _draw_series(axes: Axes, times: Floats, values: Floats, colour: str, label: str) -> None:
+    gaps = np.pad(np.isnan(values), 1, constant_values=True)
+    alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]  # a line cannot show a reading between two gaps
+    axes.plot(times, values, color=colour, linewidth=0.8, label=_shown(label), alpha=0.9)
+    axes.plot(times[alone], values[alone], ".", color=colour, markersize=2)
+
+
 def time_error_figure(records: Sequence[Record]) -> Figure:
     """Time error against time. Long records keep their peaks."""
     figure, (axes,) = new_figure(height_in=3.4, simulated=all(record.simulated for record in records))
-    longest_s = max(record.duration_s for record in records)
-    time_scale, time_unit = next((size, name) for least, size, name in _TIME_UNITS if longest_s >= least)
+    time_scale, time_unit = _time_unit(max(record.start_s + record.duration_s for record in records))
     scale, unit = prefixed(max(float(np.nanmax(np.abs(record.time_error_s))) for record in records), "s")
     for record, colour in zip(records, itertools.cycle(COLOURS)):
         shown = peak_indices(record.time_error_s)
-        times, values = shown * record.tau0_s / time_scale, record.time_error_s[shown] / scale
+        times, values = (
+            (record.start_s + shown * record.tau0_s) / time_scale,
+            record.time_error_s[shown] / scale,
+        )
         breaks = np.searchsorted(shown, record.breaks if len(record.breaks) < _MOST_MARKED else ())
         times, values = np.insert(times, breaks, np.nan), np.insert(values, breaks, np.nan)
-        gaps = np.pad(np.isnan(values), 1, constant_values=True)
-        alone = gaps[:-2] & ~gaps[1:-1] & gaps[2:]  # a line cannot show a reading between two gaps
-        axes.plot(times, values, color=colour, linewidth=0.8, label=_shown(record.name), alpha=0.9)
-        axes.plot(times[alone], values[alone], ".", color=colour, markersize=2)
+        _draw_series(axes, times, values, colour, record.name)
     axes.set(xlabel=f"Time ({time_unit})", ylabel=f"Time error ({unit})")
     axes.yaxis.set_major_locator(MaxNLocator(7))
     if len(records) > 1:
         _legend(axes)
+    return figure
+
+
+def frequency_figure(curves: Sequence[tuple[str, FrequencySeries]], *, simulated: bool = False) -> Figure:
+    """Labelled frequency offsets against time. Long ones keep their peaks."""
+    figure, (axes,) = new_figure(height_in=3.0, simulated=simulated)
+    time_scale, time_unit = _time_unit(max(series.time_s[-1] for _, series in curves))
+    largest = max(np.fmax.reduce(np.abs(series.value), initial=0) for _, series in curves)
+    exponent = 3 * math.floor(math.log10(largest or 1) / 3)
+    for (label, series), colour in zip(curves, itertools.cycle(COLOURS)):
+        shown = peak_indices(series.value)
+        _draw_series(
+            axes, series.time_s[shown] / time_scale, series.value[shown] / 10.0**exponent, colour, label
+        )
+    axes.set(
+        xlabel=f"Time ({time_unit})", ylabel="Frequency offset" + (f" (1e{exponent})" if exponent else "")
+    )
+    if len(curves) > 1:
+        _legend(axes)
+    return figure
+
+
+def histogram_figure(histograms: Sequence[tuple[str, Histogram]], *, simulated: bool = False) -> Figure:
+    """Labelled histograms of time error."""
+    figure, (axes,) = new_figure(height_in=3.0, simulated=simulated)
+    scale, unit = prefixed(max(np.abs(each.edges_s).max() for _, each in histograms), "s")
+    for (label, each), colour in zip(histograms, itertools.cycle(COLOURS)):
+        axes.stairs(each.counts, each.edges_s / scale, color=colour, fill=True, alpha=0.25)
+        axes.stairs(each.counts, each.edges_s / scale, color=colour, label=_shown(label))
+    axes.set(xlabel=f"Time error ({unit})", ylabel="Readings", axisbelow=True)
+    if len(histograms) > 1:
+        _legend(axes)
+    return figure
+
+
+def hat_figure(hat: Hat, *, simulated: bool = False) -> Figure:
+    """Each clock's own deviation against tau. Its line is broken where the variance is negative."""
+    figure, (axes,) = new_figure(simulated=simulated)
+    for clock, values, colour, marker in zip(HAT_CLOCKS, hat.deviation, COLOURS, _MARKERS, strict=False):
+        axes.plot(hat.tau_s, values, marker=marker, markersize=3.5, color=colour, label=f"Clock {clock}")
+    _log_axes(axes, "Tau (s)", hat.name.upper() + (f" ({hat.unit})" if hat.unit else ""))
+    _legend(axes)
     return figure
 
 

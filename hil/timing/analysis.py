@@ -1,19 +1,20 @@
 """Everything that `pllbench analyze` says about a record, in one call."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from hil.common.reprs import short_repr
 from hil.common.units import counted, listed, with_unit
 from hil.timing.errors import TimingError
-from hil.timing.masks.judging import judge
+from hil.timing.masks.judging import before_lock, judge, with_caveat
 from hil.timing.masks.limits import Mask
 from hil.timing.masks.verdicts import MaskResult, Verdict
 from hil.timing.outliers import Outliers, find_outliers
 from hil.timing.record import Record, runs
-from hil.timing.statistics import Statistic, Taus, statistic
+from hil.timing.statistics import Statistic, Taus, statistics_named
 from hil.timing.trends import Trend, trend
 
 DEFAULT_STATISTICS = ("oadev", "mdev", "tdev", "mtie")
@@ -55,6 +56,24 @@ class Analysis:
         """The verdict over all the masks, or None if there are none."""
         return Verdict.of_all(result.verdict for result in self.masks) if self.masks else None
 
+    @cached_property
+    def min_s(self) -> float:
+        """The least time error."""
+        return float(np.fmin.reduce(self.record.time_error_s))
+
+    @cached_property
+    def max_s(self) -> float:
+        """The greatest time error."""
+        return float(np.fmax.reduce(self.record.time_error_s))
+
+    @cached_property
+    def std_s(self) -> float:
+        """The sample standard deviation of the time error about its mean, with N - 1 as the divisor."""
+        from hil.timing import kernels
+
+        total, count = kernels.squares_about(self.record.time_error_s, self.trend.mean_s)
+        return (total / (count - 1)) ** 0.5
+
 
 def analyze(
     record: Record,
@@ -82,7 +101,7 @@ def analyze(
     confidence
         The probability that each interval holds the true value. The default is one standard deviation.
     masks
-        The masks to judge, from `load_mask`.
+        The masks to judge, from `load_mask`. A record whose readings are all equal passes none.
     mask_range_s
         The shortest and longest tau at which to judge the masks. By default, all of each mask.
 
@@ -103,27 +122,46 @@ def analyze(
             f"{record.name or 'The record'} holds {counted(readings, 'reading')}, and statistics need "
             "at least 3. Capture for longer."
         )
-    taus = taus if isinstance(taus, str) else list(taus)
-    computed = {name: statistic(record, name, taus=taus, confidence=confidence) for name in statistics}
+    computed = statistics_named(record, statistics, taus, confidence)
     remarks = [note for result in computed.values() for note in result.notes]
     if computed and not any(len(result.value) for result in computed.values()):
         raise TimingError(
             f"{remarks[0] if remarks else 'The record is too short for that.'} Choose other taus."
         )
     outliers = find_outliers(record)
+    results = [judge(record, mask, range_s=mask_range_s) for mask in masks]
+    if _is_constant(record):
+        remarks.append(
+            "Every reading is the same, which shows a wrong column, a stuck instrument or too coarse a "
+            "resolution, and not how stable the clock is. Check --column."
+        )
+        caveat = "every reading is the same"
+        results = [replace(r, limits=tuple(with_caveat(each, caveat) for each in r.limits)) for r in results]
+    remarks += before_lock(record)
     return Analysis(
         record=record,
         statistics=computed,
         confidence=confidence,
-        masks=tuple(judge(record, mask, range_s=mask_range_s) for mask in masks),
+        masks=tuple(results),
         trend=trend(record),
         outliers=outliers,
         notes=tuple(dict.fromkeys([*record.notes, *_gaps(record), *_jumps(record, outliers), *remarks])),
     )
 
 
+def _is_constant(record: Record) -> bool:
+    """Whether all readings were equal. Equal frequencies give a straight phase, but for rounding."""
+    x = record.time_error_s
+    if not record.from_frequency:
+        return bool(np.fmin.reduce(x) == np.fmax.reduce(x))
+    changes = np.diff(x)
+    return bool(
+        np.fmax.reduce(changes) - np.fmin.reduce(changes) <= 8 * np.spacing(np.fmax.reduce(np.abs(x)))
+    )
+
+
 def _time(record: Record, index: int) -> str:
-    return f"{index * record.tau0_s:.9g} s"
+    return f"{record.start_s + index * record.tau0_s:.9g} s"
 
 
 def _gaps(record: Record) -> list[str]:
@@ -152,6 +190,8 @@ def _jumps(record: Record, found: Outliers) -> list[str]:
         steps = zip(found.step_sizes_s[largest], found.steps[largest], strict=True)
         places = listed(f"{with_unit(size_s, 's')} at {_time(record, index)}" for size_s, index in steps)
         what = "frequency outlier" if record.from_frequency else "phase step"
-        remedy = " --remove-outliers makes them gaps." if record.from_frequency else ""
-        notes.append(f"Kept: {counted(len(found.steps), what)}, moving the phase by {places}.{remedy}")
+        remedy = (
+            "--remove-outliers makes them gaps" if record.from_frequency else "--remove-steps removes them"
+        )
+        notes.append(f"Kept: {counted(len(found.steps), what)}, moving the phase by {places}. {remedy}.")
     return notes

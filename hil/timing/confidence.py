@@ -16,25 +16,33 @@ _TOTAL_FREEDOM = {0: (1.50, 0.0), -1: (1.17, 0.22), -2: (0.93, 0.36)}
 _LAG_OFFSETS = np.unique(np.rint(np.geomspace(1, 1e9, 300)))
 
 
-def noise_exponents(record: Record, factors: list[int], *, order: int) -> Floats:
-    """The exponent of f in S_y(f) at each averaging factor, or NaN where the record cannot tell.
+class NoiseExponents:
+    """Identifies a record's noise by Riley and Greenhall's lag-1 autocorrelation, once for each tau."""
 
-    This is Riley and Greenhall's lag-1 autocorrelation method. A factor that leaves too few points takes
-    the exponent of the largest factor that leaves enough.
-    """
-    known = ~np.isnan(record.time_error_s)
-    x = record.time_error_s[int(np.argmax(known)) :]
-    largest = max(int(np.count_nonzero(known)) // (_FEWEST_POINTS + 2), 1)
-    found: dict[int, float] = {}
-    last = math.nan
-    for m in sorted({min(m, largest) for m in factors}):
-        # Among few points one outlier looks like white phase noise, which would give far too narrow an
-        # interval. So up to seven interleaved series are tested, and the lower quartile is taken.
-        starts = range(0, m, math.ceil(m / 7)) if len(x) < _FEW_POINTS * m else [0]
-        votes = [_lag1_exponent(x[start::m][:_MOST_POINTS], order) for start in starts]
-        votes = sorted(vote for vote in votes if not math.isnan(vote))
-        found[m] = last = votes[len(votes) // 4] if votes else last
-    return np.array([found[min(m, largest)] for m in factors])
+    def __init__(self, record: Record) -> None:
+        self._record = record
+        self._votes: dict[tuple[int, int], list[float]] = {}
+
+    def at(self, factors: list[int], *, order: int) -> Floats:
+        """The exponent of f in S_y(f) at each averaging factor, or NaN where the record cannot tell.
+
+        A factor that leaves too few points takes the exponent of the largest factor that leaves enough.
+        """
+        known = ~np.isnan(self._record.time_error_s)
+        x = self._record.time_error_s[int(np.argmax(known)) :]
+        largest = max(int(np.count_nonzero(known)) // (_FEWEST_POINTS + 2), 1)
+        found: dict[int, float] = {}
+        last = math.nan
+        for m in sorted({min(m, largest) for m in factors}):
+            if (m, order) not in self._votes:
+                # Among few points one outlier looks like white phase noise, which would give far too narrow
+                # an interval. So up to seven interleaved series are tested, and the lower quartile is taken.
+                starts = range(0, m, math.ceil(m / 7)) if len(x) < _FEW_POINTS * m else [0]
+                votes = [_lag1_exponent(x[start::m][:_MOST_POINTS], order) for start in starts]
+                self._votes[m, order] = sorted(vote for vote in votes if not math.isnan(vote))
+            votes = self._votes[m, order]
+            found[m] = last = votes[len(votes) // 4] if votes else last
+        return np.array([found[min(m, largest)] for m in factors])
 
 
 def _lag1_exponent(x: Floats, order: int) -> float:

@@ -92,6 +92,7 @@ def moving_average(record: Record, samples: int = 100) -> Record:
     return replace(
         record,
         time_error_s=result,
+        start_s=record.start_s + (samples - 1) * record.tau0_s,
         breaks=tuple(index for index in record.breaks if index < len(result)),
         marks=tuple((max(index - samples + 1, 0), text) for index, text in record.marks),
         notes=(*record.notes, f"Filtered on request: moving average of {samples} samples."),

@@ -11,6 +11,8 @@ from hil.common.arrays import Floats, Integers
 from hil.common.reprs import short_repr
 from hil.timing.errors import TimingError, require_positive
 
+_EXCERPTS, _EXCERPT_LENGTH = 100, 10_000
+
 
 @short_repr
 @dataclass(frozen=True, eq=False)
@@ -42,6 +44,9 @@ class Record:
     is_relative
         Whether its zero is arbitrary, because it comes from frequencies or from one channel's time stamps, or
         was detrended. Limits on absolute time error cannot be judged on it.
+    start_s
+        How long after the capture's first reading this record starts, if it is a part of one. Notes and plots
+        count time from that reading.
 
     Raises
     ------
@@ -60,6 +65,7 @@ class Record:
     breaks: tuple[int, ...] = field(default=(), kw_only=True)
     from_frequency: bool = field(default=False, kw_only=True)
     is_relative: bool = field(default=False, kw_only=True)
+    start_s: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         values = np.asarray(self.time_error_s, dtype=np.float64, order="C").view()
@@ -112,6 +118,14 @@ def runs(flags: NDArray[np.bool_]) -> tuple[Integers, Integers]:
     """Where each run of true flags starts, and where it stops (one past its end)."""
     edges = np.flatnonzero(np.diff(flags, prepend=False, append=False))
     return edges[::2], edges[1::2]
+
+
+def excerpts(values: np.ndarray) -> np.ndarray:
+    """A copy of all the values, or of a million in runs spread over them, which is plenty for a median."""
+    if len(values) <= _EXCERPTS * _EXCERPT_LENGTH:
+        return values.copy()
+    starts = np.linspace(0, len(values) - _EXCERPT_LENGTH, _EXCERPTS).astype(int)
+    return np.concatenate([values[start : start + _EXCERPT_LENGTH] for start in starts])
 
 
 def bridged(values: Floats) -> Floats:

@@ -1,7 +1,8 @@
 """The Allan family of deviations, TIE rms and MTIE, as NIST SP 1065 defines them."""
 
+import functools
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,7 +10,7 @@ import numpy as np
 from hil.common.arrays import Floats, Integers
 from hil.common.reprs import short_repr
 from hil.common.units import listed
-from hil.timing.confidence import degrees_of_freedom, interval, noise_exponents, total_degrees_of_freedom
+from hil.timing.confidence import NoiseExponents, degrees_of_freedom, interval, total_degrees_of_freedom
 from hil.timing.errors import TimingError, require_positive
 from hil.timing.record import Record, reading_spans, stretches
 
@@ -18,6 +19,7 @@ Taus = str | Iterable[float]
 # The cost of every tau grows as the square of the length, so longer records get a dense logarithmic set.
 _ALL_TAUS_MAX_SAMPLES = 60_000
 _DENSE_PER_DECADE = 200
+_LEAST_TAU = 0.9  # of the sample interval, so that "1 s" still means a logger's 1.01 s
 
 
 @dataclass(frozen=True)
@@ -156,6 +158,31 @@ def statistic(
     TimingError
         If the name or spacing is unknown, a tau is not above zero, or the confidence is not between 0 and 1.
     """
+    return statistics_named(record, [name], taus, confidence)[name]
+
+
+def statistics_named(
+    record: Record, names: Iterable[str], taus: Taus, confidence: float | None
+) -> dict[str, Statistic]:
+    """Several statistics, as `statistic` gives them. Work that they share is done once."""
+    from hil.timing import kernels
+
+    taus = taus if isinstance(taus, str) else list(taus)
+    sum_squares = functools.cache(
+        functools.partial(kernels.sum_squares, record.time_error_s, stretches(record))
+    )
+    exponents = NoiseExponents(record)
+    return {name: _statistic(record, name, taus, confidence, sum_squares, exponents) for name in names}
+
+
+def _statistic(
+    record: Record,
+    name: str,
+    taus: Taus,
+    confidence: float | None,
+    sum_squares: Callable[..., tuple[float, int]],
+    exponents: NoiseExponents,
+) -> Statistic:
     from hil.timing import kernels
 
     if name not in _DEFINITIONS:
@@ -165,13 +192,12 @@ def statistic(
     definition = _DEFINITIONS[name]
     largest = record.samples // 3 if definition.modified else (record.samples - 1) // definition.order
     factors, notes = _factors(record, largest, taus, name.upper())
-    x, edges = record.time_error_s, stretches(record)
     if name == "mtie":
         terms = _windows(record, factors)
-        value = kernels.largest_ranges(x, edges, factors)
+        value = kernels.largest_ranges(record.time_error_s, stretches(record), factors)
     else:
         form = (definition.order, definition.overlapping, definition.modified, definition.reflected)
-        sums = [kernels.sum_squares(x, edges, m, *form) for m in factors]
+        sums = [sum_squares(m, *form) for m in factors.tolist()]
         terms = np.array([count for _, count in sums], dtype=np.int64)
         value = np.sqrt(np.array([total for total, _ in sums]) / np.maximum(terms, 1) / definition.divisor)
     tau_s = factors.astype(np.float64) * record.tau0_s
@@ -186,7 +212,7 @@ def statistic(
     )
     if confidence is None or definition.order == 1:
         return result
-    return _with_intervals(result, record, factors[keep].tolist(), confidence)
+    return _with_intervals(result, exponents, factors[keep].tolist(), confidence)
 
 
 def _windows(record: Record, factors: Integers) -> Integers:
@@ -194,7 +220,7 @@ def _windows(record: Record, factors: Integers) -> Integers:
     known, counts = ~np.isnan(record.time_error_s), np.zeros_like(factors)
     for span in reading_spans(record):
         counts += np.maximum(span + 1 - factors, 0)
-    if len(factors) and not known.all():  # a window too short to hold two readings has no range
+    if len(factors) and not (known[1:] & known[:-1]).any():  # a window must hold two readings
         counts[factors < np.diff(np.flatnonzero(known)).min(initial=record.samples)] = 0
     return counts
 
@@ -203,7 +229,7 @@ def _nearest(taus: Iterable[float], tau0_s: float, largest: int, label: str, not
     """The averaging factors nearest to the taus asked for, with notes on those moved or left out."""
     asked = np.array([require_positive("Each tau", tau) for tau in taus])
     factors = np.rint(np.minimum(asked / tau0_s, 2.0**62))
-    usable = (asked >= tau0_s * (1 - 1e-3)) & (factors <= largest)
+    usable = (asked >= tau0_s * _LEAST_TAU) & (factors <= largest)
     moved = usable & ~np.isclose(factors * tau0_s, asked, rtol=1e-6, atol=0)
     if moved.any():
         pairs = zip(asked[moved], factors[moved] * tau0_s, strict=True)
@@ -243,7 +269,9 @@ def log_factors(first: int, last: int, per_decade: float) -> Integers:
     return np.unique(np.rint(np.geomspace(first, last, count))).astype(np.int64)
 
 
-def _with_intervals(result: Statistic, record: Record, factors: list[int], confidence: float) -> Statistic:
+def _with_intervals(
+    result: Statistic, exponents: NoiseExponents, factors: list[int], confidence: float
+) -> Statistic:
     definition = _DEFINITIONS[result.name]
 
     def freedom_at(alpha: float, m: int, terms: int) -> float:
@@ -254,7 +282,7 @@ def _with_intervals(result: Statistic, record: Record, factors: list[int], confi
         form = {"overlapping": definition.overlapping, "modified": definition.modified}
         return degrees_of_freedom(int(alpha), order=definition.order, m=m, terms=terms, **form)
 
-    alphas = noise_exponents(record, factors, order=definition.order)
+    alphas = exponents.at(factors, order=definition.order)
     freedom = np.array(list(map(freedom_at, alphas, factors, result.terms.tolist())))
     lower, upper = interval(result.value, freedom, confidence)
     return replace(result, lower=lower, upper=upper, alpha=alphas)

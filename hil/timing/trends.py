@@ -13,7 +13,7 @@ from hil.common.units import with_unit
 from hil.timing.errors import TimingError, require_positive
 from hil.timing.record import Record
 
-_CHUNK = 1 << 16
+_CHUNK = 1 << 14
 _DEGREES = {"offset": 0, "frequency": 1, "drift": 2}
 
 
@@ -57,33 +57,46 @@ def fit_polynomial(values: Floats, degree: int, *, breaks: tuple[int, ...] = ())
 
     The jumps at `breaks` do not bend it: its shape is fitted with a level of its own for each stretch.
     """
+    return _polynomials(values, degree, breaks)[degree]
+
+
+def _polynomials(values: Floats, degree: int, breaks: tuple[int, ...]) -> list[Polynomial]:
+    """What `fit_polynomial` gives for each degree up to this one, from one pass over the values."""
     known = ~np.isnan(values)
-    if np.count_nonzero(known) <= degree:
-        return Polynomial([math.nan] * (degree + 1))
+    fits = [Polynomial([math.nan] * (each + 1)) for each in range(degree + 1)]
+    if not known.any():
+        return fits
     first, last = int(np.argmax(known)), len(values) - 1 - int(np.argmax(known[::-1]))
     span = max(last - first, 1)
     # Rows and columns are the powers of u, from -1 to 1 across the record, and then the values.
     whole, within = np.zeros((2, degree + 2, degree + 2))
+    buffer = np.empty((degree + 2, min(_CHUNK, len(values))))
     for begin, end in pairwise([0, *breaks, len(values)]):
         sums = np.zeros_like(whole)
         for start in range(begin, end, _CHUNK):
-            index = np.flatnonzero(known[start : min(start + _CHUNK, end)]) + start
-            u = (index - first) * (2 / span) - 1
-            rows = np.array([*[np.ones_like(u), u, u * u][: degree + 1], values[index] - values[first]])
+            part = slice(start, min(start + _CHUNK, end))
+            rows = buffer[:, : part.stop - start]
+            rows[0], rows[-1] = known[part], values[part] - values[first]
+            u = np.arange(start - first, part.stop - first, dtype=np.float64) * (2 / span) - 1
+            for power in range(1, degree + 1):
+                np.multiply(rows[power - 1], u, out=rows[power])
+            rows[-1, ~known[part]] = 0
             sums += np.einsum("ik,jk->ij", rows, rows)  # a BLAS's threads cost more than they save here
         whole += sums
         if sums[0, 0] > 1:
             within += sums - np.outer(sums[0], sums[0]) / sums[0, 0]
-    shape = np.linalg.lstsq(within[1:-1, 1:-1], within[1:-1, -1])[0]
-    level = (whole[0, -1] - whole[0, 1:-1] @ shape) / whole[0, 0]
-    return Polynomial([level + values[first], *shape], domain=[first, first + span])
+    for size in range(1, min(degree + 1, np.count_nonzero(known)) + 1):
+        shape = np.linalg.lstsq(within[1:size, 1:size], within[1:size, -1])[0]
+        level = (whole[0, -1] - whole[0, 1:size] @ shape) / whole[0, 0]
+        fits[size - 1] = Polynomial([level + values[first], *shape], domain=[first, first + span])
+    return fits
 
 
-def _fit(record: Record, degree: int) -> tuple[Polynomial, float]:
-    """The best polynomial, and its highest derivative with respect to time."""
+def _fits(record: Record, degree: int) -> list[tuple[Polynomial, float]]:
+    """The best polynomial of each degree up to this one, and its highest derivative with respect to time."""
     # A sum of frequencies runs on smoothly through its breaks.
-    fit = fit_polynomial(record.time_error_s, degree, breaks=() if record.from_frequency else record.breaks)
-    return fit, float(fit.deriv(degree)(0)) / record.tau0_s**degree
+    fits = _polynomials(record.time_error_s, degree, () if record.from_frequency else record.breaks)
+    return [(fit, float(fit.deriv(n)(0)) / record.tau0_s**n) for n, fit in enumerate(fits)]
 
 
 def trend(record: Record) -> Trend:
@@ -99,7 +112,7 @@ def trend(record: Record) -> Trend:
     Trend
         The three figures. `detrend` subtracts them.
     """
-    return Trend(*(_fit(record, degree)[1] for degree in _DEGREES.values()))
+    return Trend(*(size for _, size in _fits(record, _DEGREES["drift"])))
 
 
 def detrend(record: Record, remove: Literal["offset", "frequency", "drift"] = "frequency") -> Record:
@@ -125,7 +138,7 @@ def detrend(record: Record, remove: Literal["offset", "frequency", "drift"] = "f
     if remove not in _DEGREES:
         raise TimingError(f"Cannot remove {remove!r}; choose from {', '.join(_DEGREES)}.")
     degree = _DEGREES[remove]
-    fit, size = _fit(record, degree)
+    fit, size = _fits(record, degree)[degree]
     if math.isnan(size):
         raise TimingError(f"Removing the {remove} takes at least {degree + 1} readings.")
     removed = (

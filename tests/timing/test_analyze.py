@@ -67,9 +67,9 @@ def test_a_report_overlays_captures_and_keeps_names_as_text(pllbench, capture, t
     assert [each["simulated"] for each in run.json["captures"]] == [False, True]
     html = (tmp_path / "report.html").read_text(encoding="utf-8")
     plots = [base64.b64decode(data).decode() for data in re.findall(r"base64,([^\"]+)", html)]
-    assert len(plots) == 5
+    assert len(plots) == 7
     assert "_a$x^$&amp;b.txt (simulated)" in html and "_a$x^$&amp;b.txt" in plots[0]
-    assert "MTIE (unconfirmed)" in html and "MTIE (unconfirmed)" in plots[1]
+    assert "MTIE (unconfirmed)" in html and "MTIE (unconfirmed)" in plots[3]
 
 
 def test_a_long_plot_keeps_its_peaks():
@@ -99,6 +99,16 @@ def test_the_list_of_masks_labels_unconfirmed_limits(pllbench):
         "--carrier -1",
         "--mask g811-prc --mask-range 5,1",
         "--confidence 95",
+        "--from 1e9",
+        "--from 9 --to 3",
+        "--scale 0",
+        "--time-unit weeks",
+        "--time-column 2",
+        "--nominal fast",
+        "--nominal nan",
+        "--frequency 1e9",
+        "--histogram 0",
+        "--hat",
     ],
 )
 def test_bad_options_get_one_line(pllbench, capture, options):

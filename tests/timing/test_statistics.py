@@ -194,3 +194,24 @@ def test_intervals_hold_the_truth_as_often_as_they_claim(name):
     ]
     held = np.mean([result.lower[0] < 0.25e-9 < result.upper[0] for result in results])
     assert held == pytest.approx(0.9, abs=3 * math.sqrt(0.09 / 200))
+
+
+@pytest.mark.parametrize("slope", [0, 0.3, -50])
+@pytest.mark.parametrize("lost", [0, 0.05])
+def test_mtie_across_tiles_groups_gaps_and_breaks(slope, lost):
+    random = np.random.default_rng(4)
+    x = np.cumsum(random.normal(slope, 1, 2500)) + random.normal(0, 5, 2500)
+    x[random.random(2500) < lost] = np.nan
+    x[900 : 900 + int(2000 * lost)] = np.nan
+    breaks, taus = (40, 110, 1831), [*range(1, 135), 255, 256, 700, 1500, 1719]
+    expected = [
+        max(
+            np.fmax.reduce(np.fmax.reduce(windows, axis=1) - np.fmin.reduce(windows, axis=1))
+            for part in np.split(x, breaks)
+            for windows in [np.lib.stride_tricks.sliding_window_view(part, min(m + 1, len(part)))]
+        )
+        for m in taus
+    ]
+    assert statistic(Record(x, 1, breaks=breaks), "mtie", taus=taus).value.tolist() == expected
+    for index in (61, 62, 63, 95, 135):  # alone, a tau has no smaller one's result to start from
+        assert statistic(Record(x, 1, breaks=breaks), "mtie", taus=[taus[index]]).value[0] == expected[index]

@@ -105,7 +105,8 @@ def _number(value: Any, what: str, *, low: float = 0.0, endless: bool = False) -
 
 
 def _mask(name: str, table: Mapping[str, Any]) -> Mask:
-    if table.get("format_version", MASK_FORMAT_VERSION) != MASK_FORMAT_VERSION:
+    version = table.get("format_version", MASK_FORMAT_VERSION)
+    if _number(version, "format_version") != MASK_FORMAT_VERSION:
         raise TimingError(f"format_version is not {MASK_FORMAT_VERSION}. Upgrade pllbench to read it.")
     _check_keys(table, _MASK_KEYS)
     limits = []

@@ -14,6 +14,7 @@ from hil.timing.masks.verdicts import LimitResult, MaskResult, Verdict, judge_po
 from hil.timing.record import Record, reading_spans, stretches
 from hil.timing.statistics import log_factors, statistic
 from hil.timing.trends import trend
+from hil.timing.writer import LOCK_MARK
 
 _TDEV_RECORD_PER_TAU = 12  # the standards ask for a record at least this many taus long
 _MOST_MISSING = 0.01  # a record that lacks a greater share of its readings cannot pass
@@ -56,7 +57,7 @@ def judge(record: Record, mask: Mask, *, range_s: tuple[float, float] | None = N
     results = [_JUDGES[limit.quantity](record, limit) for limit in limits]
     if record.missing > _MOST_MISSING * record.samples:
         caveat = f"{record.missing / record.samples:.1%} of the readings are missing"
-        results = [_with_caveat(result, caveat) for result in results]
+        results = [with_caveat(result, caveat) for result in results]
     elif record.missing:
         notes.append(f"What happened during {counted(record.missing, 'missed reading')} is unknown.")
     if mask.max_tau0_s and record.tau0_s > mask.max_tau0_s * 1.001:
@@ -66,10 +67,22 @@ def judge(record: Record, mask: Mask, *, range_s: tuple[float, float] | None = N
             f"The mask assumes a {mask.filter_hz:g} Hz low-pass filter. Unless the instrument had one, "
             f"apply it (--filter {mask.filter_hz:g}), or jitter counts as wander."
         )
+    if any(result.verdict is Verdict.FAIL for result in results):
+        notes += before_lock(record)
     return MaskResult(mask, tuple(results), tuple(notes))
 
 
-def _with_caveat(result: LimitResult, caveat: str) -> LimitResult:
+def before_lock(record: Record) -> list[str]:
+    """A note if the record starts before the lock that its capture marks."""
+    index = max((index for index, text in record.marks if text == LOCK_MARK), default=0)
+    if index <= 0:
+        return []
+    lock_s = f"{record.start_s + index * record.tau0_s:.12g}"
+    ended = ", after this span ends" if index >= record.samples else ""
+    return [f"Lock began at {lock_s} s{ended}; --from {lock_s} skips the transient before it."]
+
+
+def with_caveat(result: LimitResult, caveat: str) -> LimitResult:
     """Add a reason why the result cannot be a pass. A failure stays a failure."""
     verdict = Verdict.of_all([result.verdict, Verdict.INCONCLUSIVE])
     return replace(result, verdict=verdict, caveats=(*result.caveats, caveat))
@@ -154,13 +167,13 @@ def _judge_phase_error(record: Record, limit: Limit) -> LimitResult:
     reach = (record.tau0_s, float(elapsed_s.max(initial=0)))
     result = judge_points(limit, elapsed_s, errors_s, reach=reach, reasons=_REASONS)
     if record.breaks:
-        result = _with_caveat(result, "the phase is lost at a break, and what follows is not judged")
-    return _with_caveat(result, "the first reading is missing") if len(known) and known[0] else result
+        result = with_caveat(result, "the phase is lost at a break, and what follows is not judged")
+    return with_caveat(result, "the first reading is missing") if len(known) and known[0] else result
 
 
 def _judge_time_error(record: Record, limit: Limit) -> LimitResult:
     if record.is_relative:
-        return _with_caveat(judge_points(limit, 1.0, math.nan), "the record's zero is arbitrary")
+        return with_caveat(judge_points(limit, 1.0, math.nan), "the record's zero is arbitrary")
     return judge_points(limit, 1.0, np.fmax.reduce(np.abs(record.time_error_s), initial=np.nan))
 
 

@@ -4,21 +4,23 @@ import re
 from collections import defaultdict
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from itertools import count
 
 import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.text import decode
 from hil.timing.reading.fields import joined, numbers, plain_signs
-from hil.timing.reading.readings import Kind, Options, ReadError, Readings, choose_source
+from hil.timing.reading.readings import Kind, Options, ReadError, Readings, choose_source, merged_note
 from hil.timing.reading.stream import CaptureFile
+from hil.timing.reading.table.reader import read_table
 
 _MOST_SERIES = 1000
 
 
 @dataclass
 class DaemonLog:
-    """One kind of log. Its `recognises` and `read` can serve as a layout's.
+    """One kind of log.
 
     Attributes
     ----------
@@ -29,6 +31,10 @@ class DaemonLog:
         Turns the texts of the times into seconds.
     positive_is_slow
         Whether the daemon's sign is the opposite of time error's.
+    column
+        The number of the offset's field, from 1, if the lines are the rows of a table.
+    is_one_clock
+        Whether the series follow each other as references of one clock, so that they can be read together.
     """
 
     name: str
@@ -36,6 +42,8 @@ class DaemonLog:
     seconds: Callable[[Sequence[bytes]], Floats]
     unit: str = "s"
     positive_is_slow: bool = False
+    column: int | None = None
+    is_one_clock: bool = False
 
     def recognises(self, file: CaptureFile) -> bool:
         return bool(re.search(self.pattern, file.head[:20_000]))
@@ -51,30 +59,55 @@ class DaemonLog:
 
     def read(self, file: CaptureFile, options: Options, if_empty: str = "holds no offsets.") -> Readings:
         """Read the series that the options choose. `if_empty` is the refusal of a log with no offsets."""
-        times: dict[bytes, list[Floats]] = defaultdict(list)
-        offsets: dict[bytes, list[Floats]] = defaultdict(list)
+        if self.column and (options.time_columns or str(options.column or self.column) != str(self.column)):
+            return read_table(file, options)
+        times, offsets, labels = [], [], []
+        codes = defaultdict[bytes, int](count().__next__)  # each name gets the next number when first seen
         for moments, names, texts in filter(None, map(self.columns, map(plain_signs, file.chunks))):
-            seconds, values = self.seconds(moments), numbers(texts)
-            distinct = dict.fromkeys(names)
-            labels = np.array(names if len(distinct) > 1 else [])
-            for name in distinct:
-                mine = labels == name if len(labels) else slice(None)
-                times[name].append(seconds[mine])
-                offsets[name].append(values[mine])
-            if len(times) > _MOST_SERIES:
+            times.append(self.seconds(moments))
+            offsets.append(numbers(texts) * (-1 if self.positive_is_slow else 1))
+            labels.append(np.fromiter(map(codes.__getitem__, names), np.int32))
+            if len(codes) > _MOST_SERIES:
                 raise ReadError(f"holds over {_MOST_SERIES} series. Keep only the lines of the one you want.")
-        if not times:
+        if not codes:
             raise ReadError(if_empty)
-        titles = {decode(name).strip(): name for name in times}
-        counts = {title: sum(map(len, times[name])) for title, name in titles.items()}
-        title = choose_source(counts, options.source)
-        name = titles[title]
+        values, times_s, series = joined(offsets), joined(times), joined(labels)
+        titles = [decode(name).strip() for name in codes]
+        if self.is_one_clock and options.source is None and len(codes) > 1:
+            title = ""
+            remarks = [merged_note({name: values[series == i] for i, name in enumerate(titles)}, self.unit)]
+        else:
+            title = choose_source(
+                dict(zip(titles, np.bincount(series).tolist(), strict=True)), options.source
+            )
+            mine = series == titles.index(title)
+            values, times_s, remarks = (
+                values[mine],
+                times_s[mine],
+                self.remarks(list(codes)[titles.index(title)]),
+            )
         notes = [
             f"Read as a {self.name} log{f' ({title})' if title else ''}. Its offsets are the servo's own "
             "estimates, not an independent measurement of the clock.",
-            *self.remarks(name),
+            *remarks,
         ]
-        values, times_s = joined(offsets[name]) * (-1 if self.positive_is_slow else 1), joined(times[name])
+        used = {"source", "column"} if self.column else {"source"}
         return Readings(
-            values=values, times_s=times_s, kind=Kind.TIME_ERROR, unit=self.unit, wrap_s=0, notes=notes
+            values=values,
+            times_s=times_s,
+            kind=Kind.TIME_ERROR,
+            unit=self.unit,
+            wrap_s=0,
+            notes=notes,
+            used=used,
         )
+
+
+class DaemonLogs(list[DaemonLog]):
+    """The kinds of log that one daemon writes. Its `recognises` and `read` can serve as a layout's."""
+
+    def recognises(self, file: CaptureFile) -> bool:
+        return any(log.recognises(file) for log in self)
+
+    def read(self, file: CaptureFile, options: Options) -> Readings:
+        return next(log for log in self if log.recognises(file)).read(file, options)

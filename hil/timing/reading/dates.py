@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.units import DAY_S
-from hil.timing.reading.fields import UNREADABLE
+from hil.timing.reading.fields import UNREADABLE, numbers
 
 _ISO_UTC = re.compile(rb"\d{4}-\d\d-\d\d[T ]\d\d:\d\d:\d\d(?:\.\d{1,9})?Z?")
 _MOMENT = re.compile(
@@ -69,6 +69,24 @@ class Calendar:
     def __init__(self) -> None:
         self._days: dict[tuple[bytes, ...], float] = {}
         self._last: tuple[list[int | None], float] | None = None
+
+    def join(self, columns: Sequence[np.ndarray], are_numbers: bool) -> Floats:
+        """The times in one column, or spread over several.
+
+        Two columns of numbers are a day and a second in it, and six run from the year to the second. One
+        column of numbers keeps its own unit.
+        """
+        if not are_numbers:
+            return self.seconds(list(map(b" ".join, zip(*columns, strict=True))))
+        parts = [numbers(column) for column in columns]
+        if len(parts) == 1:
+            return parts[0]
+        parts = [np.where(np.abs(part) < 1e9, part, np.nan) for part in parts]
+        if len(parts) == 2:
+            return parts[0] * DAY_S + parts[1]
+        year, month, day, hour, minute, second = parts
+        days = ((year - 1970) * 12 + month - 1).astype("datetime64[M]") - np.datetime64(0, "D")
+        return (days / np.timedelta64(1, "D") + day - 1) * DAY_S + 3600 * hour + 60 * minute + second
 
     def seconds(self, texts: Sequence[bytes]) -> Floats:
         if all(map(_ISO_UTC.fullmatch, texts)):  # numpy reads these many times faster

@@ -1,6 +1,7 @@
 """Fields of text as numbers and times. An unreadable field becomes infinity, and a missed reading NaN."""
 
 import math
+import operator
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -10,6 +11,8 @@ import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.text import decode
+
+Texts = Sequence[bytes] | np.ndarray
 
 UNREADABLE = math.inf
 NO_READING = 9.9e37  # SCPI's codes for "not a number" and for overflow start here
@@ -38,13 +41,28 @@ def number(text: bytes) -> float:
     return value if abs(value) < NO_READING else math.nan
 
 
-def numbers(texts: Sequence[bytes]) -> Floats:
+def numbers(texts: Texts) -> Floats:
+    """Fields as floats. A column that the bulk reader has already parsed is only checked for SCPI's codes."""
     try:
-        values = np.fromiter(map(float, texts), np.float64, len(texts))
+        values = np.asarray(texts if isinstance(texts, np.ndarray) else np.array(texts, object), np.float64)
     except ValueError:
         return np.fromiter(map(number, texts), np.float64, len(texts))
     values[np.abs(values) >= NO_READING] = np.nan
     return values
+
+
+def exactly(text: bytes) -> Decimal:
+    """One field with all its digits. What is not a finite number is as `number` gives it."""
+    value = number(text)
+    try:
+        return Decimal(text.decode() if 1e-30 < abs(value) < math.inf else value)
+    except InvalidOperation:
+        return Decimal(value)
+
+
+def numbers_less(texts: Texts, origin: Decimal) -> Floats:
+    """Fields as floats, with `origin` subtracted before they are rounded."""
+    return np.array([float(exactly(text) - origin) for text in texts])
 
 
 def digits(text: bytes) -> tuple[int, int]:
@@ -53,40 +71,20 @@ def digits(text: bytes) -> tuple[int, int]:
     return len(mantissa.partition(b".")[2]), len(exponent.lstrip(b"+-"))
 
 
-def split_numbers(texts: Sequence[bytes], unit_s: float = 1.0) -> tuple[Floats, Floats]:
+def split_numbers(texts: Texts, unit_s: float = 1.0) -> tuple[Floats, Floats]:
     """The whole seconds and fractions of time stamps, which one float cannot hold to the picosecond."""
-    if unit_s != 1:
-        texts = [_shifted(text, round(math.log10(unit_s))) for text in texts]
     line = b" ".join(texts)
-    if not line.translate(None, b"0123456789. ") and line.count(b".") == len(texts):
+    if unit_s == 1 and not line.translate(None, b"0123456789. ") and line.count(b".") == len(texts):
         halves = numbers(line.replace(b".", b" 0.").split())
         if len(halves) == 2 * len(texts) and (halves[1::2] < 1).all() and (halves[::2] % 1 == 0).all():
             return halves[::2].copy(), halves[1::2].copy()
-    values = numbers(texts)
-    known = np.isfinite(values)
-    fractions = np.array([_fraction(text) if ok else 0.0 for text, ok in zip(texts, known, strict=True)])
-    return np.rint(values - fractions), np.where(known, fractions, values)
+    unit = Decimal(f"{unit_s:.15g}")
+    stamps = [exactly(text) * unit for text in texts]
+    wholes = [int(stamp) if stamp.is_finite() else 0 for stamp in stamps]
+    return np.array(wholes, dtype=float), np.array(list(map(operator.sub, stamps, wholes)), dtype=float)
 
 
-def _shifted(text: bytes, places: int) -> bytes:
-    """A number with its decimal point moved, exactly."""
-    if not 1e-30 < abs(number(text)) < NO_READING:
-        return text
-    try:
-        return f"{Decimal(text.decode()).scaleb(places):f}".encode()
-    except InvalidOperation:
-        return b"%r" % (number(text) * 10.0**places)
-
-
-def _fraction(text: bytes) -> float:
-    try:
-        value = Decimal(text.decode())
-    except InvalidOperation:
-        return math.fmod(number(text), 1)
-    return float(value - int(value))
-
-
-def joined(parts: list[Floats]) -> Floats:
+def joined(parts: list[np.ndarray]) -> np.ndarray:
     """Concatenate the parts, and empty the list to free their memory."""
     result = np.concatenate(parts) if parts else np.empty(0)
     parts.clear()

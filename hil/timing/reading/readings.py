@@ -1,9 +1,12 @@
 """What a layout's reader is given, what it returns, and how it refuses a file."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
+from decimal import Decimal
 from enum import Enum
 from typing import Any
+
+import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.units import listed
@@ -39,7 +42,11 @@ class Options:
     kind: Kind | None = None
     column: int | str | None = None
     source: str | None = None
-    nominal_hz: float | None = None
+    time_columns: tuple[str, ...] | None = None
+    """Numbers or headings. An empty tuple says that no column holds times."""
+    time_unit_s: float | None = None
+    scale: float | None = None
+    nominal_hz: Decimal | None = None
     wrap_s: float | None = None
     decimal_comma: bool | None = None
 
@@ -89,6 +96,11 @@ class Readings(Description):
         it.
     are_offsets
         Whether frequencies in Hz are differences from the nominal frequency.
+    origin
+        What was subtracted from frequencies or periods before they were rounded to floats, in `unit`.
+    used
+        The fields of `Options` that the layout acted on. Any other that the user gave, and that the
+        conversion does not act on either, is refused.
     """
 
     values: Floats
@@ -98,6 +110,8 @@ class Readings(Description):
     time_resolution_s: float = 0.0
     is_scaled: bool = False
     are_offsets: bool = False
+    origin: Decimal = Decimal(0)
+    used: set[str] = field(default_factory=set)
     breaks: tuple[int, ...] = ()
     from_frequency: bool = False
     is_relative: bool = False
@@ -105,13 +119,27 @@ class Readings(Description):
     marks: tuple[tuple[int, str], ...] = ()
 
 
+def names_fitting(names: Iterable[str], wanted: str | None) -> list[str]:
+    """The name that is `wanted`, or else those that contain each of its words."""
+    words = (wanted or "").lower().split()
+    partly = [name for name in names if all(word in name.lower() for word in words)]
+    return [name for name in partly if words and name.lower().split() == words] or partly
+
+
 def choose_source(counts: Mapping[str, int], wanted: str | None) -> str:
     """The one series that `wanted` names, in whole or in part. `counts` gives the length of each."""
-    words = (wanted or "").lower().split()
-    exact = [name for name in counts if name.lower().split() == words]
-    fitting = exact or [name for name in counts if all(word in name.lower() for word in words)]
+    fitting = names_fitting(counts, wanted)
     if len(fitting) == 1:
         return fitting[0]
     choices = listed((f"{name!r} ({counts[name]:,} readings)" for name in fitting or counts), most=8)
     cause = "holds several series" if fitting else f"has no series {wanted!r}"
     raise ReadError(f"{cause}. Choose with --source from {choices}.")
+
+
+def merged_note(series: Mapping[str, Floats], unit: str) -> str:
+    """The warning that differently labelled readings are taken as one series."""
+    medians = {name: np.median(values) for name, values in series.items() if len(values)}
+    return (
+        f"Assumed: the rows labelled {listed(map(repr, medians))} are one series, though their medians "
+        f"differ by up to {np.ptp(list(medians.values())):.3g} {unit}; --source chooses among them."
+    )

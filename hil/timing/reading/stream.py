@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import IO, Any
 
 from hil.common.text import decode, wide_encoding
+from hil.timing.reading.bulk import count_lines
 from hil.timing.reading.readings import MAX_READINGS, ReadError
 
 MAX_BYTES = 2 << 30
@@ -112,7 +113,7 @@ def _counted(file: io.BufferedReader, notes: list[str]) -> Iterator[tuple[bytes,
     size = lines = blank = 0
     for block in _unpacked(file, notes):
         size += len(block)
-        lines += block.count(b"\n")
+        lines += count_lines(block)
         _check_size(size, lines)
         is_blank = block[-1] in _BLANKS and not block.translate(None, _BLANKS)
         blank = blank + len(block) if is_blank else 0
@@ -147,20 +148,23 @@ def _tidy(text: bytes) -> bytes:
 
 
 def _unpacked(file: io.BufferedReader, notes: list[str]) -> Iterator[bytes]:
-    pending = b""
+    parts: list[bytes] = []
+    size = 0
     try:
         stream = _decompressor(file)
-        while part := stream.read1(_BLOCK_BYTES):  # read() would lose what it held when the data ran out
-            pending += part
-            if len(pending) >= _BLOCK_BYTES:
-                yield pending
-                pending = b""
+        # The head is short, so that it is quick to search, but the bulk reader does best on long blocks.
+        # read() would lose what it held when the data ran out.
+        while part := stream.read1(wanted := _BLOCK_BYTES * (1 if size < 2 * _BLOCK_BYTES else 8)):
+            parts.append(part)
+            if (held := sum(map(len, parts))) >= wanted:
+                yield b"".join(parts)
+                parts, size = [], size + held
     except EOFError:
         notes.append("The compressed file is cut short; it was read as far as it goes.")
     except (OSError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError) as error:
         raise ReadError(f"cannot be read: {error}. Copy or unpack it again.") from None
-    if pending:
-        yield pending
+    if parts:
+        yield b"".join(parts)
 
 
 def _decompressor(file: io.BufferedReader) -> Any:

@@ -8,9 +8,11 @@ import numpy as np
 from hil.common.arrays import Floats, Integers
 from hil.common.units import counted, listed, with_unit
 from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
+from hil.timing.record import excerpts
 
 NOMINAL_TOLERANCE = 1.2e-4  # a plain crystal is within 100 ppm
 _UNEVEN = 0.25  # a reading further than this share of an interval from the grid is unevenly sampled
+_MOST_SPARSE = 100  # sample intervals to a reading, in a record long enough for its memory to matter
 _LONGEST_STALL = 33  # readings that a logger may hold back and then stamp all at once
 
 
@@ -24,11 +26,15 @@ class SampleGrid:
         The index of each reading's sample. Readings within one sample interval share an index.
     breaks
         The indices at which time restarted.
+    late
+        By how many intervals each reading's time follows that of its sample, or None if the times are even
+        or too coarse to tell.
     """
 
     slots: Integers
     interval_s: float
     breaks: tuple[int, ...]
+    late: Floats | None = None
 
     def spread(self, values: Floats) -> Floats:
         """The values in their places, with NaN between. Of readings that share a place, the first stays."""
@@ -53,23 +59,30 @@ def nominal(value: float, tolerance: float) -> float:
 
 def typical_step(times_s: Floats) -> float:
     """The median time between readings, or zero if most share their time with the one before."""
-    steps = np.diff(times_s)
+    steps = np.diff(excerpts(times_s))
     steps = steps[steps >= 0]
     return float(np.quantile(steps, 0.5, method="lower", overwrite_input=True)) if len(steps) else 0.0
 
 
-def place(times_s: Floats, notes: list[str], *, resolution_s: float = 0.0, exact: bool = False) -> SampleGrid:
+def place(
+    times_s: Floats,
+    notes: list[str],
+    *,
+    resolution_s: float = 0.0,
+    exact: bool = False,
+    asked_s: float | None = None,
+) -> SampleGrid:
     """Find the gaps and restarts in a series of times, and give each its place on an even grid.
 
     A computer's time stamps jitter, and its logging loop runs at no round rate, so the distance from the
     first stamp says little. Instead, each step between neighbours is rounded to a whole number of intervals.
     `exact` says that the times are a time stamper's, which need no allowance for jitter. `resolution_s` is
-    the step in which the times were written, if that is known.
+    the step in which the times were written, if that is known. `asked_s` is the user's sample interval.
     """
     gaps_s = np.diff(times_s)
     if not (gaps_s > 0).any():
         raise ReadError("has times that never advance. Remove the time column and give --tau0.")
-    interval = typical_step(times_s)
+    interval, late = typical_step(times_s), None
     if np.count_nonzero(gaps_s < 0) > max(0.3 * len(gaps_s), 10):
         raise ReadError("has times that keep running backwards. Check the rows' order, and --kind.")
     shared = interval == 0 or (not exact and _is_faster_than_ticks(gaps_s, interval))
@@ -80,17 +93,21 @@ def place(times_s: Floats, notes: list[str], *, resolution_s: float = 0.0, exact
             f"The times resolve only {with_unit(resolution_s, 's')}, so a shorter gap cannot be seen."
         )
     else:
-        steps, interval = _steps(times_s, gaps_s, interval, exact)
-        notes += _unevenness(gaps_s, steps, interval)
+        steps, interval = _steps(times_s, gaps_s, interval, exact, notes)
+        if asked_s and _are_bursts(gaps_s, interval, asked_s):
+            steps, interval = _queued_steps(gaps_s, asked_s), asked_s
+        late = _lateness(gaps_s, steps, interval, notes)
     # So long a leap means that the logger's clock was set. It becomes a break, as a gap would waste memory.
     jumps = np.flatnonzero((steps < 0) | (steps > max(20 * len(steps), 1e6)))
     steps[jumps] = 1
-    if steps.sum() >= MAX_READINGS:
+    if (total := steps.sum()) >= min(MAX_READINGS, max(_MOST_SPARSE * len(steps), MAX_READINGS / 10)):
         raise ReadError(
-            f"spans over {MAX_READINGS:,} sample intervals with its gaps. Split it at the long ones."
+            f"spans {total:,.0f} sample intervals with only {len(times_s):,} readings, and a record holds "
+            "every interval. Split it at the long gaps, or ignore them with --time-column none."
         )
     slots = np.zeros(len(times_s), dtype=np.int64)
-    np.cumsum(steps.astype(np.int64), out=slots[1:])
+    slots[1:] = steps
+    np.cumsum(slots, out=slots)
     if len(jumps):
         notes.append(
             f"Time runs backwards or leaps at reading {listed(f'{index + 2:,}' for index in jumps)}: "
@@ -98,20 +115,23 @@ def place(times_s: Floats, notes: list[str], *, resolution_s: float = 0.0, exact
         )
     if crowded := int(np.count_nonzero(steps == 0)):
         notes.append(f"Dropped: {counted(crowded, 'reading')} in the same sample interval as the one before.")
-    return SampleGrid(slots, interval, tuple(slots[jumps + 1].tolist()))
+    return SampleGrid(slots, interval, tuple(slots[jumps + 1].tolist()), late)
 
 
-def put_on_grid(readings: Readings, asked_s: float | None) -> None:
-    """Space readings that have logged times evenly, in place, and take the sample interval from the times."""
+def put_on_grid(readings: Readings, asked_s: float | None) -> Floats | None:
+    """Space readings that have logged times evenly, in place, and take the sample interval from the times.
+
+    It returns `SampleGrid.late` for each sample, for `moved_to_grid`.
+    """
     times, values, readings.times_s = readings.times_s, readings.values, None
     if times is None:
-        return
+        return None
     keep = np.isfinite(times)
     keep[1:] &= (times[1:] != times[:-1]) | ~np.isnan(values[1:])  # drop a message at a reading's time
     if not keep.all():
         times, values = times[keep], values[keep]
     if len(times) < 2:
-        return
+        return None
     if np.count_nonzero(times[1:] < times[:-1]) > 9 * np.count_nonzero(times[1:] > times[:-1]):
         times, values = times[::-1], values[::-1]
         readings.notes.append("The file runs from newest to oldest, and is reversed.")
@@ -123,22 +143,43 @@ def put_on_grid(readings: Readings, asked_s: float | None) -> None:
     if not readings.time_resolution_s and repeats.any() and (doubled or typical_step(times) > 0):
         times, values = times[~repeats], values[~repeats]
         readings.notes.append(f"Rows that repeat the one before are dropped: {np.count_nonzero(repeats):,}.")
-    grid = place(times, readings.notes, resolution_s=readings.time_resolution_s)
+    stated_s = None if readings.times_are_counts else asked_s or readings.tau0_s
+    grid = place(times, readings.notes, resolution_s=readings.time_resolution_s, asked_s=stated_s)
     readings.values, readings.breaks = grid.spread(values), grid.breaks
-    if readings.times_are_counts:
-        return
-    stated_s = asked_s or readings.tau0_s
-    if stated_s and math.isclose(stated_s, grid.interval_s, rel_tol=1e-3):
-        return
-    if readings.tau0_s:
-        readings.notes.append(
-            f"The header gives a sample interval of {readings.tau0_s:g} s, unlike the times."
-        )
-    readings.tau0_s = grid.interval_s
-    if not asked_s:
-        readings.notes.append(
-            f"The sample interval, {with_unit(grid.interval_s, 's')}, comes from the times."
-        )
+    if not (readings.times_are_counts or math.isclose(stated_s or 0, grid.interval_s, rel_tol=1e-3)):
+        if readings.tau0_s:
+            readings.notes.append(
+                f"The header gives a sample interval of {readings.tau0_s:g} s, unlike the times."
+            )
+        readings.tau0_s = grid.interval_s
+        if not asked_s:
+            readings.notes.append(
+                f"The sample interval, {with_unit(grid.interval_s, 's')}, comes from the times."
+            )
+    return None if grid.late is None else grid.spread(grid.late)
+
+
+def moved_to_grid(phase_s: Floats, late: Floats | None, notes: list[str]) -> Floats:
+    """Carry each reading of phase from its own time to its sample's, along the typical slope.
+
+    Otherwise uneven times turn a frequency offset into noise. But if only the logger's clock jitters, the
+    readings are even already and moving them would add that noise. So they move only if that makes them
+    smoother.
+    """
+    if late is None or len(known := np.flatnonzero(~np.isnan(phase_s))[:100_000]) < 10:
+        return phase_s
+    changes, even, logged = np.diff(phase_s[known]), np.diff(known), np.diff(known + late[known])
+    slopes = [np.median(changes[spans > 0] / spans[spans > 0]) for spans in (even, logged)]
+    if not np.median(np.abs(changes - slopes[1] * logged)) < 0.7 * np.median(
+        np.abs(changes - slopes[0] * even)
+    ):
+        return phase_s
+    shifts_s = slopes[1] * late
+    notes.append(
+        "The phase follows the uneven times, so each reading is carried to its place on the grid at the "
+        f"typical frequency offset. That changes it by up to {with_unit(np.nanmax(np.abs(shifts_s)), 's')}."
+    )
+    return phase_s - shifts_s
 
 
 def _is_faster_than_ticks(gaps_s: Floats, step_s: float) -> bool:
@@ -153,7 +194,9 @@ def _is_faster_than_ticks(gaps_s: Floats, step_s: float) -> bool:
 
 def _off_grid(gaps_s: Floats, interval: float) -> Floats:
     """How far each gap is from a whole number of intervals, as a share of one."""
-    return np.abs((gaps_s / interval + 0.5) % 1 - 0.5)
+    shares = gaps_s / interval
+    shares -= np.rint(shares)
+    return np.abs(shares, out=shares)
 
 
 def _single_interval(gaps_s: Floats, median: float) -> float:
@@ -172,29 +215,58 @@ def _single_interval(gaps_s: Floats, median: float) -> float:
 
 def _mean_interval(gaps_s: Floats, steps: Floats, guess: float) -> tuple[float, float, float]:
     """The mean interval, the jitter of the steps, and the mean's uncertainty, leaving out long gaps."""
-    short = (steps >= 0) & (steps < 100) & (np.abs(gaps_s) < 100 * guess)
+    short = (steps >= 0) & (steps < 100) & (gaps_s < 100 * guess) & (gaps_s > -100 * guess)
     total, span = float(np.sum(steps, where=short)), float(np.sum(gaps_s, where=short))
     if not (total > 0 and span > 0):
         return guess, 0.0, 0.0
-    jitter = float(np.std(gaps_s - steps * (span / total), where=short))
+    jitter = float(np.std(excerpts(gaps_s) - excerpts(steps) * (span / total), where=excerpts(short)))
     # The steps of a run add up to its last time less its first, so only those two add error to the mean.
     return span / total, jitter, jitter * math.sqrt(1 + np.count_nonzero(~short)) / total
 
 
-def _steps(times_s: Floats, gaps_s: Floats, median: float, exact: bool) -> tuple[Floats, float]:
+def _steps(
+    times_s: Floats, gaps_s: Floats, median: float, exact: bool, notes: list[str]
+) -> tuple[Floats, float]:
     """How many intervals lie between each pair of readings, and the interval."""
-    interval = _single_interval(gaps_s, median)
-    if exact or (gaps_s.min() > interval / 2 and _off_grid(gaps_s, interval).max() <= _UNEVEN):
-        steps = np.rint(gaps_s / interval)
+    interval = _single_interval(excerpts(gaps_s), median)
+    steps = gaps_s / interval
+    blocks = np.array_split(gaps_s, len(gaps_s) // 50_000 + 1)  # which stay in the processor's cache
+    if exact or (steps.min() > 0.5 and all(_off_grid(block, interval).max() <= _UNEVEN for block in blocks)):
+        np.rint(steps, out=steps)
+    elif np.mean(np.abs(gaps_s - interval) < 1e-4 * interval) > 0.85:  # a few odd steps among exact ones
+        return _settled_steps(times_s, interval), nominal(interval, 1e-4)
     else:  # count once to refine the interval, and again with the refined one
         interval = _mean_interval(gaps_s, _settled_steps(times_s, interval), interval)[0]
         steps = _settled_steps(times_s, interval)
     if exact:
         return steps, interval
     mean, jitter, uncertainty = _mean_interval(gaps_s, steps, interval)
-    if jitter > 1e-4 * mean and math.isclose(roundest := nominal(mean, 0.03), mean, rel_tol=2.5e-3):
-        return steps, roundest  # a logging loop's sleep always runs slightly long
-    return steps, nominal(mean, min(max(3 * uncertainty / mean, 2e-4), 0.02))
+    measured = nominal(mean, min(max(3 * uncertainty / mean, 1e-10), 0.02))
+    # A logger's crystal is off by up to 200 ppm, and its sleep always runs slightly long. So a value that is
+    # much rounder than chance would find so near is taken for the true interval.
+    for wide, near in [(0.03, 2.5e-3)] * (jitter > 1e-4 * mean) + [(4e-3, 2e-4)]:
+        if math.isclose(roundest := nominal(mean, wide), mean, rel_tol=near):
+            if not math.isclose(roundest, measured, rel_tol=1e-6):
+                notes.append(
+                    f"Assumed: the sample interval is {roundest:.9g} s, though the times give "
+                    f"{measured:.9g} s, {abs(measured / roundest - 1) * 1e6:.0f} ppm away; --tau0 sets it."
+                )
+            return steps, roundest
+    return steps, measured
+
+
+def _are_bursts(gaps_s: Floats, interval: float, asked_s: float) -> bool:
+    """Whether readings come at the asked rate on average, though mostly at another."""
+    if math.isclose(interval, asked_s, rel_tol=_UNEVEN):
+        return False
+    usual = (gaps_s >= 0) & (gaps_s < _LONGEST_STALL * asked_s)
+    return bool(usual.any()) and math.isclose(np.mean(gaps_s, where=usual), asked_s, rel_tol=_UNEVEN)
+
+
+def _queued_steps(gaps_s: Floats, interval: float) -> Floats:
+    """The steps that put each reading in the nearest sample, or in the next free one after that."""
+    nearest = np.rint(np.cumsum(np.append(0, np.maximum(gaps_s, 0))) / interval)
+    return np.where(gaps_s < 0, -1, 1 + np.diff(np.maximum.accumulate(nearest - np.arange(len(nearest)))))
 
 
 def _settled_steps(times_s: Floats, interval: float) -> Floats:
@@ -228,17 +300,22 @@ def _coarse_steps(times_s: Floats, gaps_s: Floats, resolution_s: float) -> tuple
     return np.where(plain, 1.0, np.where(gaps_s < 0, -1.0, np.rint(gaps_s / interval))), interval
 
 
-def _unevenness(gaps_s: Floats, steps: Floats, interval: float) -> list[str]:
-    """A note if the readings lie too far from the grid, or too many are missing, to call them even."""
-    errors = np.abs(gaps_s / interval - steps)
+def _lateness(gaps_s: Floats, steps: Floats, interval: float, notes: list[str]) -> Floats | None:
+    """`SampleGrid.late`, with a note if the readings lie too far from the grid, or too many are missing."""
     forward = steps >= 0
-    off = np.count_nonzero(forward & (errors > _UNEVEN / 2.5))
-    long = np.count_nonzero(steps > 1)
-    worst = errors.max(where=forward, initial=0)
-    if off <= 0.01 * len(steps) and long <= 0.1 * len(steps) and worst <= _UNEVEN:
-        return []
-    shortest, longest = (with_unit(float(pick(gaps_s[forward])), "s") for pick in (np.min, np.max))
-    return [
-        f"Uneven sampling: readings are {shortest} to {longest} apart, and the statistics treat each as "
-        f"lying on a grid of {with_unit(interval, 's')}."
-    ]
+    late = np.zeros(len(steps) + 1)
+    errors = np.divide(gaps_s, interval, out=late[1:])
+    errors -= steps
+    errors[~forward] = 0
+    worst = max(errors.max(), -errors.min())
+    off = np.count_nonzero((errors > _UNEVEN / 2.5) | (errors < -_UNEVEN / 2.5))
+    if worst > 1e-6:
+        np.cumsum(late, out=late)
+    if off > 0.01 * len(steps) or np.count_nonzero(steps > 1) > 0.1 * len(steps) or worst > _UNEVEN:
+        shortest, longest = (with_unit(float(pick(gaps_s[forward])), "s") for pick in (np.min, np.max))
+        notes.append(
+            f"Uneven sampling: readings are {shortest} to {longest} apart, and the statistics treat each as "
+            f"lying on a grid of {with_unit(interval, 's')}. A tau may be wrong by up to "
+            f"{with_unit(np.ptp(late) * interval, 's')}."
+        )
+    return late if worst > 1e-6 else None

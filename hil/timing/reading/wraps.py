@@ -12,9 +12,14 @@ _TEN_MHZ_S = 100e-9
 _OUTLIER_SHARE = 0.01  # a wrap is still recognised with this share of bad readings
 
 
-def unwrapped(values: Floats, wrap_s: float | None, tau0_s: float, notes: list[str]) -> Floats:
-    """Undo a wrap at `wrap_s` or, if that is None, at any period that the readings plainly show."""
-    if wrap_s is None and (wrap_s := _evident_period(values[~np.isnan(values)], tau0_s, notes)):
+def unwrapped(
+    values: Floats, wrap_s: float | None, tau0_s: float, cycle_s: float, notes: list[str]
+) -> Floats:
+    """Undo a wrap at `wrap_s` or, if that is None, at any period that the readings plainly show.
+
+    `cycle_s` is the clock's period if the readings are angles, and otherwise zero.
+    """
+    if wrap_s is None and (wrap_s := _evident_period(values[~np.isnan(values)], tau0_s, cycle_s, notes)):
         notes.append(
             f"Assumed: the readings wrap around every {with_unit(wrap_s, 's')}, which is undone; "
             "--wrap 0 keeps them as they are."
@@ -22,11 +27,11 @@ def unwrapped(values: Floats, wrap_s: float | None, tau0_s: float, notes: list[s
     return unwrap(values, wrap_s) if wrap_s else values
 
 
-def _evident_period(known: Floats, tau0_s: float, notes: list[str]) -> float:
+def _evident_period(known: Floats, tau0_s: float, cycle_s: float, notes: list[str]) -> float:
     """The period at which the readings plainly wrap, or zero.
 
-    The candidates are 1 s (for 1 PPS), the sample interval, and 100 ns (for a 10 MHz stop signal). Jumps of
-    another size get a note that suggests the option.
+    The candidates are 1 s (for 1 PPS), an angle's cycle, the sample interval, and 100 ns (for a 10 MHz stop
+    signal). Jumps of another size get a note that suggests the option.
     """
     if len(known) < 2:
         return 0.0
@@ -34,6 +39,8 @@ def _evident_period(known: Floats, tau0_s: float, notes: list[str]) -> float:
     if 0.999 < low <= high <= 1:  # the stop edge leads the start edge throughout
         return 1.0
     jumps = np.diff(known)
+    if high - low <= 1.001 * cycle_s and np.abs(jumps).max() > 0.6 * cycle_s:
+        return cycle_s
     if len(jumps) > 10:  # a clock that is off frequency moves at every reading
         jumps -= np.median(jumps[:: len(jumps) // 10_001 + 1])
     np.abs(jumps, out=jumps)

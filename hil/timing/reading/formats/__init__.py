@@ -40,4 +40,6 @@ def read_layout(file: CaptureFile, options: Options) -> Readings:
     read = next((layout.read for layout in layouts if layout.recognises(file)), read_table)
     readings = read(file, options)
     readings.notes += file.notes
+    if str(options.column) == "1" and readings.times_s is None:  # a list of readings is its own first column
+        readings.used.add("column")
     return readings

@@ -8,6 +8,7 @@ import numpy as np
 
 from hil.common.text import decode
 from hil.common.units import counted
+from hil.timing.reading import bulk
 from hil.timing.reading.ends import cut_end
 from hil.timing.reading.fields import joined, number, numbers
 from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings
@@ -23,28 +24,27 @@ def recognises(file: CaptureFile) -> bool:
 
 def read(file: CaptureFile, options: Options) -> Readings:
     header: list[str] = []
-    in_header = True
     parts, marks, notes = [], [], []
     count = 0
     for chunk in file.chunks:
-        *lines, cut = chunk.split(b"\n")
-        if cut.strip():
-            notes.append(cut_end(cut))
-        if in_header or b"#" in chunk or not all(map(bytes.strip, lines)):
-            everything, lines = filter(None, map(bytes.strip, lines)), []
-            for line in everything:
+        end = chunk.rfind(b"\n") + 1
+        if chunk[end:].strip():
+            notes.append(cut_end(chunk[end:]))
+        for piece in bulk.parse(chunk[:end], b",", [True]):
+            lines = []
+            for line in (
+                filter(None, map(bytes.strip, piece.split(b"\n"))) if isinstance(piece, bytes) else ()
+            ):
                 if not line.startswith(b"#"):
                     lines.append(line)
-                    in_header = False
                 elif line.startswith(SIGNATURE.encode()) and header:
                     raise ReadError("holds several captures joined together. Analyse each on its own.")
-                elif in_header:
+                elif not (count or lines) and HEADER_END not in header[-1:]:
                     header.append(decode(line))
-                    in_header = header[-1] != HEADER_END
                 else:
                     marks.append((count + len(lines), decode(line[1:].removeprefix(b" "))))
-        parts.append(numbers(lines))
-        count += len(lines)
+            parts.append(numbers(lines if isinstance(piece, bytes) else piece[0]))
+            count += len(parts[-1])
     values = joined(parts)
     if damaged := int(np.count_nonzero(np.isinf(values))):
         values[np.isinf(values)] = np.nan
@@ -55,8 +55,9 @@ def read(file: CaptureFile, options: Options) -> Readings:
 def _described(header: list[str], readings: Readings) -> Readings:
     """Add what the header says to the readings."""
     version = header[0].removeprefix(SIGNATURE) if header else "1"
-    if not number(version.encode()) <= CAPTURE_FORMAT_VERSION:
-        raise ReadError(f"is in capture format {version.strip()[:20]!r}. Upgrade pllbench to read it.")
+    if not (found := number(version.encode())) <= CAPTURE_FORMAT_VERSION:
+        remedy = "Upgrade pllbench to read it" if np.isfinite(found) else "That must be a number"
+        raise ReadError(f"is in capture format {version.strip()[:20]!r}. {remedy}.")
     entries: dict[str, Any] = {}
     try:
         for entry in filter(None, map(_ENTRY.fullmatch, header)):

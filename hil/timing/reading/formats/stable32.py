@@ -18,7 +18,7 @@ def recognises(file: CaptureFile) -> bool:
 
 def read(file: CaptureFile, options: Options) -> Readings:
     end = _header_lines(file)
-    pairs = (re.fullmatch(r"(\w[\w ]*): *(.*)", line) for line in file.first_lines[:end])
+    pairs = (re.fullmatch(r"[# ]*(\w[\w ]*): *(.*)", line) for line in file.first_lines[:end])
     settings = {pair[1]: pair[2] for pair in pairs if pair}
     metadata = Metadata.from_name(file.path.name)
     if "Type" in settings:

@@ -7,7 +7,7 @@ import numpy as np
 from hil.common.arrays import Floats
 from hil.timing.reading import ends
 from hil.timing.reading.fields import joined, plain_signs, split_numbers
-from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings
+from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings, read_table
 from hil.timing.reading.readings import choose_source
 from hil.timing.reading.stamps import carry_wraps, edge_grid, edge_readings
 from hil.timing.reading.timebase import typical_step
@@ -36,6 +36,15 @@ def _ticc_fields(chunk: bytes) -> tuple[list[bytes], bytes]:
 
 
 def read(file: CaptureFile, options: Options) -> Readings:
+    if options.column is not None or options.time_columns:
+        return read_table(file, options)
+    readings = _read_channels(file, options)
+    readings.used = {"source"} | ({"kind"} if options.kind is Kind.TIMESTAMP else set())
+    readings.used |= {"unit"} if options.unit == "s" else set()
+    return readings
+
+
+def _read_channels(file: CaptureFile, options: Options) -> Readings:
     wholes, fractions, labels, notes = [], [], [], []
     for chunk in map(plain_signs, file.chunks):
         texts, letters = _ticc_fields(chunk)

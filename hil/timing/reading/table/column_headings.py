@@ -2,9 +2,9 @@
 
 import re
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import chain, pairwise
 
-from hil.common.units import CYCLES, seconds_in, unit_named
+from hil.common.units import seconds_in, unit_named
 from hil.timing.reading.readings import Kind
 
 _HEADINGS = (
@@ -15,6 +15,9 @@ _HEADINGS = (
 )
 _COUNT = re.compile(r"(index|idx|sample|reading|point|n|i|no|nr|row|count)( number| no| #)?")
 _TIME = re.compile(r"(\w+ )?(time|t|time ?stamp|mjd|elapsed|epoch|unix|utc)")
+_SOURCE = re.compile(r"(ch|chan|channel|source|server|peer|sat|satellite|prn)( \d+| id| name)?")
+# Units that no reading of time error or frequency has, or that have a prefix which `unit_named` lacks.
+FOREIGN_UNIT = re.compile(r"dB\w*|[mu]?V|[Vv]olts?|°C|mHz|[mun](rad|deg|UI|cyc)|ticks|LSB")
 # A heading is split into words at punctuation, and before the unit in a name like offsetNs.
 _WORD_BREAK = re.compile(r"[\s_()\[\]/,:.]+|(?<=[a-z]{2})(?=[MUNP]s\b)")
 
@@ -39,7 +42,10 @@ class Heading:
         ]
         last = [word for word in free[-1:] if word == words[-1]]
         inner = [word for word in free if unit_named(word) and len(word) > 1]
-        symbol = next(filter(_is_unit, [*bracketed, *last, *inner]), "")
+        # Any short word in brackets is taken for a unit, but not a name such as (GPS), (ch1) or (A-B).
+        unknown = [word for word in bracketed if re.fullmatch(r"(?![A-Z]{3})[^\d>-]{1,8}", word)]
+        ratios = [m[0] for m in re.finditer(r"([^\W\d]+)\^?2?/(\w+)", text) if all(map(_is_unit, m.groups()))]
+        symbol = next(chain(ratios, filter(_is_unit, [*bracketed, *last, *inner]), unknown), "")
         name = " ".join(word for word in words if word != symbol)
         return cls(text, name.lower().removesuffix(" in"), symbol)
 
@@ -56,9 +62,13 @@ class Heading:
         return bool(_COUNT.fullmatch(self.name))
 
     @property
+    def is_source(self) -> bool:
+        return bool(_SOURCE.fullmatch(self.name))
+
+    @property
     def is_time(self) -> bool:
         return bool(_TIME.fullmatch(self.name)) or (not self.name and (seconds_in(self.symbol) or 0) > 1)
 
 
 def _is_unit(word: str) -> bool:
-    return bool(unit_named(word) or seconds_in(word)) or word.lower() in CYCLES or word == "mHz"
+    return bool(unit_named(word) or seconds_in(word) or FOREIGN_UNIT.fullmatch(word))

@@ -1,17 +1,20 @@
 """Which column of a table holds the readings, and which the times."""
 
+import itertools
 import re
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from hil.common.text import decode
 from hil.common.units import listed
 from hil.timing.reading.fields import numbers, plain_signs
-from hil.timing.reading.readings import Kind, Options, ReadError, choose_source
+from hil.timing.reading.readings import Kind, Options, ReadError
 from hil.timing.reading.table.column_headings import Heading
 from hil.timing.reading.table.dialect import Excerpt, field_type
+
+# By their number of columns: from the year to the second, and a Modified Julian Date with the second in it.
+_DATES_IN_NUMBERS = {6: rb"(19|20)\d\d( \d\d?){5}(\.\d*)?", 2: rb"[4-7]\d{4} \d{1,5}(\.\d*)?"}
 
 
 @dataclass(frozen=True)
@@ -23,43 +26,81 @@ class Columns:
     value
         The column of readings.
     time
-        The columns that make up the time: one, a date and a time of day, or none.
+        The columns that make up the time: one, a date and a time of day, or none. `Calendar.join` reads them.
     unit
         The column that gives each reading's unit.
-    label
-        The column that tells interleaved series apart, and the label of the wanted one.
+    labels
+        The columns that may tell several series apart.
+    are_edges
+        Whether the readings are the times at which a logic level changes. The level is then the only label.
     """
 
     headings: list[Heading]
     value: int
     time: tuple[int, ...]
     unit: int | None
-    label: tuple[int, bytes] | None
+    labels: tuple[int, ...]
+    are_edges: bool = False
 
 
 def choose_columns(excerpt: Excerpt, options: Options, notes: list[str]) -> Columns:
-    headings = _headings(excerpt)
-    types = excerpt.types
+    headings, types = _headings(excerpt), excerpt.types
     numeric = [i for i, kind in enumerate(types) if kind == "n" and any(excerpt.column(i))]
     asked = None if options.column is None else _named(options.column, headings, numeric)
-    rising = _rising(excerpt, headings, [i for i in numeric if i != asked]) if len(numeric) > 1 else []
-    if moment := re.search("m+", types):
-        meridian = types[moment.end() :][:1] == "t" and excerpt.rows[0][moment.end()].upper() in (
-            b"AM",
-            b"PM",
-        )
-        time = tuple(range(moment.start(), moment.end() + meridian))
+    others = [i for i in numeric if i != asked]
+    rising = _rising(excerpt, headings, others) if len(numeric) > 1 else []
+    if options.time_columns:
+        dated = others + [i for i, kind in enumerate(types) if kind == "m"]
+        time = tuple(_named(name, headings, sorted(dated)) for name in options.time_columns)
+        if not re.fullmatch("m+|n|nn|n{6}", "".join(types[i] for i in time)):
+            raise ReadError("has no time in those columns. Name one, a day and a second, or year to second.")
     else:
-        time = tuple(rising[:1])
+        time = _date_columns(excerpt, others) or tuple(rising[:1])
     # A ramp of time error rises as steadily as time does, so one column always stays for the readings.
-    spare = [i for i in numeric if i not in rising] or [i for i in numeric if i not in time][-1:]
+    spare = [i for i in numeric if i not in (*rising, *time)] or [i for i in numeric if i not in time][-1:]
     value = _reading_column(excerpt, headings, spare, notes) if asked is None else asked
     if asked is None and value in rising and headings[value].is_count and time == (rising[0],):
         value, time = time[0], ()  # the rows are a count and a time stamp, which is the reading
-    if not time:
+    if options.time_columns == ():
+        time = ()
+    elif not time:
         notes += _unread_times(excerpt)
+    elif time[0] in numeric and _are_levels(excerpt.column(value), headings[value], options):
+        notes.append(
+            f"Assumed: column {value + 1} is a logic level. --source 1 reads rising edges, 0 falling."
+        )
+        return Columns(headings, time[0], (), None, (value,), are_edges=True)
     unit = value + 1 if types[value + 1 :][:1] == "u" else None
-    return Columns(headings, value, time, unit, _label(excerpt, options))
+    # Whole numbers may name series too, but are looked at only given a reason, since that slows the reading.
+    times_repeat = time and len({tuple(row[i] for i in time) for row in excerpt.rows}) < 0.7 * len(
+        excerpt.rows
+    )
+    numbered = [i for i in numeric if options.source or times_repeat or headings[i].is_source]
+    labels = [i for i, kind in enumerate(types) if kind == "t"]
+    labels += [i for i in numbered if all(map(bytes.isdigit, excerpt.column(i)))]
+    return Columns(headings, value, time, unit, tuple(i for i in labels if i not in (value, *time)))
+
+
+def _date_columns(excerpt: Excerpt, numeric: list[int]) -> tuple[int, ...]:
+    """The neighbouring columns that hold a date, a time of day or both, in text or as separate numbers."""
+    if moment := re.search("m+", excerpt.types):
+        meridian = b"".join(excerpt.rows[0][moment.end() :][:1]).upper() in (b"AM", b"PM")
+        return tuple(range(moment.start(), moment.end() + meridian))
+    for first, (width, pattern) in itertools.product(numeric, _DATES_IN_NUMBERS.items()):
+        span = range(first, first + width)
+        fits = (re.fullmatch(pattern, b" ".join(row[first : span.stop])) for row in excerpt.rows)
+        # A count beside a reading can look like a day and a second, but no count stays the same.
+        repeats = len(set(excerpt.column(first))) < len(excerpt.rows) / 2
+        if repeats and set(span) <= set(numeric) and span.stop < len(excerpt.types) and all(fits):
+            return tuple(span)
+    return ()
+
+
+def _are_levels(texts: list[bytes], heading: Heading, options: Options) -> bool:
+    """Whether a column is a logic analyser's channel, which has a row for each change between 0 and 1."""
+    if set(texts) != {b"0", b"1"} or heading.unit or heading.kind or options.unit or options.kind:
+        return False
+    return heading.is_source or all(a != b for a, b in itertools.pairwise(texts[:-1]))
 
 
 def _unread_times(excerpt: Excerpt) -> list[str]:
@@ -75,21 +116,30 @@ def _unread_times(excerpt: Excerpt) -> list[str]:
 
 
 def _headings(excerpt: Excerpt) -> list[Heading]:
-    """The last line above the table that names each column, joined with any row of units under it."""
-    named = [index for index, kind in enumerate(excerpt.types) if kind != "u"]
+    """The heading of each column: from a line above the table, or else from a label in the rows."""
+    labels = [re.match(rb"[A-Za-z]\w*(?=[:=])|", field) for field in excerpt.labelled_row]
+    texts = {i: decode(label[0]) for i, label in enumerate(labels) if label}
+    for skipped in ("u", "um"):  # a logger may give no heading to the dates that it puts before each row
+        named = [index for index, kind in enumerate(excerpt.types) if kind not in skipped]
+        if (skipped == "u" or len(named) > 1) and (above := _texts_above(excerpt, len(named))):
+            texts = dict(zip(named, above, strict=False))
+            break
+    return [Heading.of(texts.get(index, "")) for index in range(len(excerpt.types))]
+
+
+def _texts_above(excerpt: Excerpt, count: int) -> list[str]:
+    """The last line above the table that names `count` columns, joined with any row of units under it."""
     found: list[list[str]] = []
     for line in [line for line in excerpt.preamble if re.search(rb"[A-Za-z]", line)][:-6:-1]:
-        names = _names(excerpt, plain_signs(line).strip().lstrip(b"#%").replace(b'"', b""), len(named))
+        names = _names(excerpt, plain_signs(line).strip().lstrip(b"#%").replace(b'"', b""), count)
         if names and not any(field_type(name) in "nm" and re.search(rb"\d", name) for name in names):
             found.append([decode(name).strip(" -") for name in names])
             if any(Heading.of(name).name for name in found[-1]):
                 break
-    columns = zip(*reversed(found), strict=False)
-    texts = [" ".join(parts).strip() for parts in columns]
-    if any(Heading.of(text).kind for text in texts[len(named) :]) and len(named) == 1:
+    texts = [" ".join(parts).strip() for parts in zip(*reversed(found), strict=False)]
+    if count == len(excerpt.types.replace("u", "")) == 1 and any(Heading.of(text).kind for text in texts[1:]):
         raise ReadError(f"has no readings under {texts[-1][:40]!r}. Check how it was exported.")
-    by_column = dict(zip(named, texts, strict=False))
-    return [Heading.of(by_column.get(index, "")) for index in range(len(excerpt.types))]
+    return texts
 
 
 def _names(excerpt: Excerpt, text: bytes, count: int) -> list[bytes]:
@@ -100,7 +150,8 @@ def _names(excerpt: Excerpt, text: bytes, count: int) -> list[bytes]:
             return names
     if count == 1:
         is_title = len(text.split()) > 5 or re.search(rb"\b\d(?! ?PPS)", text, re.IGNORECASE)
-        return [] if is_title else [text.strip(b" \t,;")]
+        ends_in_unit = text.endswith((b")", b"]")) and Heading.of(decode(text.split()[-1])).unit
+        return [] if is_title and not ends_in_unit else [text.strip(b" \t,;")]
     patterns = (rb"\s+(?![\s(\[])", rb"\s{2,}|\s*[,;\t]\s*")[bool(separator) :]
     splits = (re.split(pattern, text.strip()) for pattern in patterns)
     return next((names for names in splits if len(names) == count), [])
@@ -134,7 +185,8 @@ def _rising(excerpt: Excerpt, headings: list[Heading], columns: list[int]) -> li
             continue
         forward = max(np.mean(steps >= 0), np.mean(steps <= 0) if index == 0 else 0)
         named = heading.is_time or heading.is_count
-        if forward >= (0.9 if len(steps) > 20 else 0.75) and (named or index < 2):
+        is_unix_time = 5e8 < values[0] < 5e9 and "m" in excerpt.types and steps.min() > 0
+        if forward >= (0.9 if len(steps) > 20 else 0.75) and (named or index < 2 or is_unix_time):
             counts = heading.is_count or (not named and values[0] in (0, 1) and np.median(steps) == 1)
             tiny = np.abs(steps).mean() < 1e-6 and not named
             ranks[index] = (tiny, not heading.is_time, counts and len(columns) > 2, index)
@@ -145,11 +197,18 @@ def _reading_column(excerpt: Excerpt, headings: list[Heading], spare: list[int],
     """Which of the `spare` columns, those that are not times, holds the readings."""
     if len(spare) == 1:
         return spare[0]
-    labelled = [i for i in spare if headings[i].kind]
-    named = [i for i in labelled if headings[i].kind is Kind.TIME_ERROR] or labelled
-    if len(named) == 1:
-        notes.append(f"Assumed: the readings are in column {_described(headings, named)}; --column sets it.")
-        return named[0]
+    headed = [i for i in spare if headings[i].kind]
+    bare = [i for i in spare if excerpt.labelled_row[i:][:1] == excerpt.rows[0][i:][:1]]
+    varying = [
+        i for i in spare if len(set(excerpt.column(i))) > 1 or headings[i].text or len(excerpt.rows) < 10
+    ]
+    likely = [i for i in headed if headings[i].kind is Kind.TIME_ERROR] or headed
+    for chosen in [likely] if likely else [bare, varying]:
+        if len(chosen) == 1:
+            notes.append(
+                f"Assumed: the readings are in column {_described(headings, chosen)}; --column sets it."
+            )
+            return chosen[0]
     if len(spare) == 5 and not headings[spare[0]].text:
         mean, _, jitter, highest, lowest = (numbers(excerpt.column(i)) for i in spare)
         if np.all((lowest <= mean) & (mean <= highest) & (jitter >= 0)):
@@ -162,17 +221,3 @@ def _reading_column(excerpt: Excerpt, headings: list[Heading], spare: list[int],
     raise ReadError(
         f"has several columns of readings. Choose with --column from {_described(headings, spare)}."
     )
-
-
-def _label(excerpt: Excerpt, options: Options) -> tuple[int, bytes] | None:
-    """The column of labels and the wanted label, if the rows interleave several series."""
-    for index in (i for i, kind in enumerate(excerpt.types) if kind == "t"):
-        labels = excerpt.column(index)
-        names = {decode(label): label for label in labels}
-        interleaved = 1 < len(names) <= 8 and sum(a != b for a, b in pairwise(labels)) > 0.6 * len(labels)
-        if interleaved or options.source is not None:
-            counts = {name: labels.count(label) for name, label in names.items()}
-            return index, names[choose_source(counts, options.source)]
-    if options.source is not None:
-        raise ReadError("names no series, so --source does not apply. Use --column to choose a column.")
-    return None

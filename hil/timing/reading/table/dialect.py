@@ -17,6 +17,7 @@ _EXCERPT_LINES = 300
 _DIGIT = re.compile(rb"\d")
 _THOUSANDS_SPACE = rb"(?<=\d)[ '](?=\d{3}(?![\d:]))"
 _UNIT = rb"(?:[munpf]?s|[kMG]?Hz|pp[mb])"
+_BEFORE_NUMBER = rb"(?=[-+]?\.?\d[\d.]*(?:[eE][-+]?\d+)?" + _UNIT + rb"?(?![\w:.]))"
 GROUPED = re.compile(rb"\s*[-+]?[\d,]*\.(?:[\d*]{3},)+[\d*]{1,3} *" + _UNIT + rb"\s*")
 
 
@@ -31,6 +32,10 @@ class Dialect:
     """A unit follows its number with no separator between them, as in 12.5ns."""
     date_spellings: tuple[bytes, ...] = ()
     spaced_thousands: bool = False
+    punctuation: bytes = b""
+    """Brackets around the numbers, and commas that only follow them."""
+    labels: tuple[bytes, ...] = ()
+    """What stands before the numbers in most rows, such as `F:` or `offset=`."""
 
     def clean(self, text: bytes) -> bytes:
         """Rewrite text so that splitting it gives fields that `float` reads."""
@@ -42,6 +47,10 @@ class Dialect:
             if self.separator == b",":
                 text = re.sub(rb'"[^"\n]*"', self._without_commas, text)
             text = text.replace(b'"', b"")
+        if self.punctuation:
+            text = text.translate(None, self.punctuation)
+        for label in self.labels:
+            text = text.replace(label, b"")
         if self.grouped and self.separator != b",":
             text = text.replace(b",", b"").replace(b"*", b"0")
         if self.decimal_comma:
@@ -87,6 +96,8 @@ class Excerpt:
     types: str
     """The `field_type` of each column."""
     rows: list[list[bytes]]
+    labelled_row: list[bytes]
+    """The first row, with the labels still before its numbers."""
     notes: list[str]
 
     def column(self, index: int) -> list[bytes]:
@@ -110,6 +121,11 @@ def find_table(head: bytes, first_line: int, decimal_comma: bool | None) -> Exce
     dialect = _dialect([respelt(line, spellings) for line in typical], decimal_comma, notes)
     spaced = dialect.separator == b";" and any(re.search(_THOUSANDS_SPACE, line) for line in typical)
     dialect = replace(dialect, date_spellings=spellings, spaced_thousands=spaced)
+    # Among blanks, a label with a blank after it is a field of its own, and stays one.
+    pattern = rb"(?<![\w:.])[A-Za-z]\w*[:=]" + (b" *" if dialect.separator else b"") + _BEFORE_NUMBER
+    found = Counter(label.strip() for line in typical for label in re.findall(pattern, dialect.clean(line)))
+    labels = [label for label in found if found[label] > 0.9 * len(typical)]
+    labelled, dialect = dialect, replace(dialect, labels=tuple(sorted(labels, key=len, reverse=True)))
     split = {i: dialect.fields(dialect.clean(lines[i])) for i in live}
     types = {i: "".join(map(field_type, fields[:100])) for i, fields in split.items()}
     numeric = [types[i] for i in live if "n" in types[i] and _DIGIT.search(lines[i])]
@@ -121,7 +137,8 @@ def find_table(head: bytes, first_line: int, decimal_comma: bool | None) -> Exce
         raise ReadError(f"holds no readings that pllbench recognises.{shown} Give it columns of numbers.")
     # A row of dashes or an empty cell above the table reads as a missed reading, but is not the first row.
     rows = [i for i in live if types[i] == usual and re.search(rb"(?i)\d|nan|inf", plain_signs(lines[i]))]
-    return Excerpt(dialect, lines[: rows[0]], usual, [split[i] for i in rows], notes)
+    first = labelled.fields(labelled.clean(lines[rows[0]]))
+    return Excerpt(dialect, lines[: rows[0]], usual, [split[i] for i in rows], first, notes)
 
 
 def _dialect(lines: list[bytes], decimal_comma: bool | None, notes: list[str]) -> Dialect:
@@ -130,7 +147,13 @@ def _dialect(lines: list[bytes], decimal_comma: bool | None, notes: list[str]) -
 
     if not decimal_comma and any(map(GROUPED.fullmatch, lines)):
         return Dialect(grouped=True, joined_units=True)
-    joined_units = most(rb"\d *" + _UNIT + rb"\b")
+    # Round brackets count only around a whole row, since a spreadsheet writes -1.5 as (1.5).
+    brackets = b"[]{}" * most(rb"[\[{]") + b"()" * most(rb"^\s*\([^)]*[,; ][^)]*\),?\s*$")
+    plain = Dialect(joined_units=most(rb"\d *" + _UNIT + rb"\b"), punctuation=brackets)
+    if most(rb"^[^;]*[^\s,:=] +[-+]?\d+\.\d+(?:[eE][-+]?\d+)?, ") and not most(
+        rb",\S"
+    ):  # a sentence, with numbers in it
+        return replace(plain, punctuation=brackets + b",")
     separator = next((mark for mark in (b";", b"\t", b"|") if most(rb"\S *" + re.escape(mark))), None)
     if separator == b"\t" and most(rb"\d +[-+]?\d[^:]*$"):
         separator = None  # tabs and spaces mixed
@@ -138,11 +161,11 @@ def _dialect(lines: list[bytes], decimal_comma: bool | None, notes: list[str]) -
     parted = separator is None and most(b",")
     if parted and not (has_commas and _commas_are_decimal(lines, decimal_comma, notes)):
         unparted = [b" ".join(re.findall(rb'"[^"]*"|[^,"]+', line)) for line in lines]
-        return Dialect(b",", grouped=_commas_group(unparted, decimal_comma, notes), joined_units=joined_units)
+        return replace(plain, separator=b",", grouped=_commas_group(unparted, decimal_comma, notes))
     if has_commas and _commas_group(lines, decimal_comma, notes):
-        return Dialect(separator, grouped=True, joined_units=joined_units)
+        return replace(plain, separator=separator, grouped=True)
     decimal = has_commas if decimal_comma is None else decimal_comma
-    return Dialect(separator, decimal_comma=decimal, joined_units=joined_units)
+    return replace(plain, separator=separator, decimal_comma=decimal)
 
 
 def _commas_group(lines: list[bytes], told_decimal: bool | None, notes: list[str]) -> bool:

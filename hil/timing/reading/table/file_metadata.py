@@ -7,6 +7,7 @@ from hil.common.text import decode
 from hil.common.units import HERTZ, seconds_in, unit_named
 from hil.timing.reading.fields import number
 from hil.timing.reading.readings import Description, Kind, ReadError
+from hil.timing.reading.table.column_headings import FOREIGN_UNIT
 
 _NUMBER = r"(\d+(?:[.,]\d+)?(?:e[-+]?\d+)?(?:/\d+)?)"
 _AFTER_KEY = r"\b\s*(?:[(\[](\w+)[)\]])?[\s:=,;]*(?:is |of )?" + _NUMBER + r"\s*([^\W\d]*)"
@@ -15,7 +16,7 @@ _INTERVAL = re.compile(
     re.I,
 )
 _GATE = re.compile(r"()\b" + _NUMBER + r"\s*(\w+) gate\b", re.I)
-_RATE = re.compile(r"\b(?:sampl\w+[ _](?:rate|frequency))" + _AFTER_KEY, re.I)
+_RATE = re.compile(r"\b(?:(?:sampl\w+|acquisition)[ _](?:rate|frequency))" + _AFTER_KEY, re.I)
 _UNIT = re.compile(
     r"\b(?:units?\b[\s:=,;]*|(?:values|data|phase|error|readings|tie) (?:are |is )?in )(\w+)", re.I
 )
@@ -46,8 +47,10 @@ class Metadata(Description):
         Otherwise, a note to give if there are zeros, with `{}` for their number.
     refused_line
         The pattern of a line that must not come among the rows, and the refusal if it does.
-    mentions_frequency
-        Whether a comment speaks of frequency, which hints at what unlabelled values are.
+    comments
+        The text above the table in lower case, which hints at what unlabelled values and times are.
+    foreign_unit
+        A unit that a comment gives, and that no reading of time or frequency has.
     """
 
     first_line: int = 0
@@ -56,7 +59,8 @@ class Metadata(Description):
     zero_is_gap: bool = False
     zeros_note: str = ""
     refused_line: tuple[bytes, str] | None = None
-    mentions_frequency: bool = False
+    comments: str = ""
+    foreign_unit: str = ""
 
     @classmethod
     def from_name(cls, file_name: str) -> "Metadata":
@@ -76,12 +80,14 @@ def add_comments(metadata: Metadata, preamble: list[bytes]) -> None:
     """Fill in what is still unknown from the comments above the table, and note which were used."""
     for line in (decode(line[:300]).strip() for line in preamble[metadata.first_line :][:200]):
         before = (metadata.kind, metadata.unit, metadata.tau0_s)
-        metadata.mentions_frequency |= "freq" in line.lower()
+        metadata.comments += f" {line.lower()}"
         for pattern, kind, unit in _PHRASES:
             if metadata.kind is None and re.search(pattern, line, re.I):
                 metadata.kind, metadata.unit = kind, metadata.unit or unit
         if metadata.unit is None and (found := _UNIT.search(line)):
             metadata.unit = unit_named(found[1])
+        if (found := _UNIT.search(line)) and FOREIGN_UNIT.fullmatch(found[1]):
+            metadata.foreign_unit = found[1]
         metadata.tau0_s = metadata.tau0_s or _interval(line)
         if before[1:] != (metadata.unit, metadata.tau0_s) or metadata.kind not in (
             before[0],

@@ -1,81 +1,101 @@
 """The rows of a table, and the damaged lines, repeated headings and messages among them."""
 
-import itertools
 import re
+from collections import defaultdict
+from decimal import Decimal
+from itertools import count
 
 import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.text import decode
-from hil.common.units import HERTZ, SCALES, SECONDS, counted, unit_named
-from hil.timing.reading import ends
+from hil.common.units import BASE_UNITS, SCALES, counted, unit_named
+from hil.timing.reading import bulk, ends
 from hil.timing.reading.dates import Calendar
-from hil.timing.reading.fields import joined, numbers, split_numbers
+from hil.timing.reading.fields import joined, numbers, numbers_less, split_numbers
 from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
 from hil.timing.reading.table.columns import Columns
 from hil.timing.reading.table.dialect import COMMENT, Excerpt, field_type
 from hil.timing.reading.table.file_metadata import Metadata
+from hil.timing.reading.table.series import choose_rows
 
-_DIGITS = frozenset(b"%d" % digit for digit in range(10))
 _SUMMARY = re.compile(rb"\s*(?:mean|average|avg|min|max|std|sigma|total|sum|count|n\s*[:=])", re.IGNORECASE)
-_BASE_UNITS = {unit: "s" if unit in SECONDS else "hz" if unit in HERTZ else "fractional" for unit in SCALES}
+_TAIL_BYTES = 8000  # enough rows to show how the last one should look
+_MOST_LABELS = 5000  # a column with more different texts than this does not name series
 
 
 class Rows:
     """Collects the wanted columns, chunk by chunk.
 
-    `stamp_unit_s` is given only if the readings are time stamps, and is their unit. `unit` becomes the unit
-    of the values, if each row gives its own.
+    `stamp_unit_s` is given only if the readings are time stamps, and is their unit. `origin` is subtracted
+    from each value before it is rounded. `unit` becomes the unit of the values, if each row gives its own.
     """
 
-    def __init__(self, excerpt: Excerpt, columns: Columns, metadata: Metadata, stamp_unit_s: float | None):
+    def __init__(
+        self,
+        excerpt: Excerpt,
+        columns: Columns,
+        metadata: Metadata,
+        stamp_unit_s: float | None,
+        origin: Decimal,
+    ):
         self.unit: str | None = None
-        self._excerpt, self._columns, self._stamp_unit_s = excerpt, columns, stamp_unit_s
+        self._excerpt, self._columns, self._stamp_unit_s, self._origin = (
+            excerpt,
+            columns,
+            stamp_unit_s,
+            origin,
+        )
         self._notes, self._refused_line = metadata.notes, metadata.refused_line
         self._titles = {excerpt.dialect.clean(line).strip() for line in excerpt.preamble}
         self._calendar = Calendar()
-        self._values: list[Floats] = []
-        self._wholes: list[Floats] = []
-        self._times: list[Floats] = []
-        self._recent: list[bytes] = []
+        self._parts: dict[str | int, list[np.ndarray]] = defaultdict(list)
+        # Each label gets the next number when it is first seen.
+        self._codes = {index: defaultdict[bytes, int](count().__next__) for index in columns.labels}
+        as_text = {*columns.labels, columns.value if stamp_unit_s or origin else None}
+        self._numeric = [kind == "n" and index not in as_text for index, kind in enumerate(excerpt.types)]
         self._count = self._blanks = self._unreadable = 0
-        self._example = b""
+        self._example = self._tail = b""
 
     def add(self, chunk: bytes) -> None:
-        columns = self._columns
         if chunk.isspace():
             self._blanks += chunk.count(b"\n")
             return
         text = self._excerpt.dialect.clean(chunk)
-        table = self._split_evenly(text) or self._split_by_line(text)
-        if columns.label:
-            wanted = [label.strip() == columns.label[1] for label in table[columns.label[0]]]
-            table = [list(itertools.compress(column, wanted)) for column in table]
-        texts = table[columns.value]
-        if not texts:
-            return
-        if not chunk.endswith(b"\n") and self._is_cut_end(table):
+        if not chunk.endswith(b"\n") and self._is_cut_end(text):
             self._notes.append(ends.cut_end(chunk))
             return
-        if not self._count and self._is_cut_start(table):
+        if not self._count and self._is_cut_start(text[:_TAIL_BYTES]):
             self._notes.append(ends.CUT_START)
-            table = [column[1:] for column in table]
-            texts = table[columns.value]
+            text = text.partition(b"\n")[2]
+        self._tail = (self._tail + text[-_TAIL_BYTES:])[-_TAIL_BYTES:]
+        for piece in bulk.parse(text, self._excerpt.dialect.separator, self._numeric):
+            if isinstance(piece, bytes):
+                piece, blanks = self._split(piece)
+                self._blanks += blanks
+            self._keep(piece)
+
+    def _keep(self, table: list[np.ndarray]) -> None:
+        columns, texts = self._columns, table[self._columns.value]
+        if not len(texts):
+            return
         if self._stamp_unit_s:
             whole, values = split_numbers(texts, self._stamp_unit_s)
-            self._wholes.append(whole)
+            self._parts["whole"].append(whole)
         else:
-            values = numbers(texts)
+            values = numbers_less(texts, self._origin) if self._origin else numbers(texts)
             if columns.unit is not None:
                 values *= self._scales(table[columns.unit])
             if columns.time:
-                self._times.append(self._seconds([table[index] for index in columns.time]))
-        self._keep(values, texts)
-
-    def _keep(self, values: Floats, texts: list[bytes]) -> None:
+                are_numbers = self._excerpt.types[columns.time[0]] == "n"
+                self._parts["times"].append(
+                    self._calendar.join([table[i] for i in columns.time], are_numbers)
+                )
+        for index, codes in self._codes.items():
+            if len(codes) <= _MOST_LABELS:
+                self._parts[index].append(np.fromiter(map(codes.__getitem__, table[index]), np.int32))
         bad = np.flatnonzero(np.isinf(values))
-        self._values.append(values)
-        self._recent = (self._recent + texts[-200:])[-200:]
+        self._parts["values"].append(values)
         self._count += len(values)
         self._unreadable += len(bad)
         self._example = self._example or (texts[bad[0]] if len(bad) else b"")
@@ -87,41 +107,18 @@ class Rows:
         if self._count > MAX_READINGS:
             raise ReadError(f"is too large: the limit is {MAX_READINGS:,} readings. Split it.")
 
-    def _split_evenly(self, text: bytes) -> list[list[bytes]] | None:
-        """Split a whole chunk into columns at once, or return None unless every line of it is a row.
-
-        Each line end becomes a `#` field. If those fall in one column, every line has the right number of
-        fields.
-        """
-        separator, width = self._excerpt.dialect.separator, len(self._excerpt.types)
-        if b"#" in text or not text.endswith(b"\n"):
-            return None
-        mark = separator or b" "
-        fields = text.replace(mark + b"\n", b"\n").replace(b"\n", mark + b"#" + mark).split(separator)
-        lines = text.count(b"\n")
-        size = lines * (width + 1)
-        if (
-            len(fields) != size + (separator is not None)
-            or fields[width : size : width + 1].count(b"#") != lines
-        ):
-            return None
-        table = [fields[index : size : width + 1] for index in range(width)]
-        # Repeated headings, comments and empty rows have the right width too, but do not end in a digit.
-        odd = {value for value in table[self._columns.value] if value[-1:] not in _DIGITS}
-        return table if all(value.strip().lower() == b"nan" for value in odd) else None
-
-    def _split_by_line(self, text: bytes) -> list[list[bytes]]:
-        """The slow way to split a chunk, which copes with any line.
+    def _split(self, text: bytes) -> tuple[list[np.ndarray], int]:
+        """The columns of any text, found line by line, and the number of blank lines.
 
         Comments, summaries and repeated titles are skipped. A damaged line keeps its place, as an unreadable
         row.
         """
         width, value = len(self._excerpt.types), self._columns.value
-        rows = []
-        for line in text.removesuffix(b"\n").split(b"\n"):
+        rows, blanks = [], 0
+        for line in text.splitlines():
             fields = self._excerpt.dialect.fields(line)
             if not fields:
-                self._blanks += 1
+                blanks += 1
             elif len(fields) == width and fields[value][-1:].isdigit() and fields[0][:1] not in b"#%/!;":
                 rows.append(fields)
             elif self._refused_line and re.fullmatch(self._refused_line[0], line):
@@ -133,7 +130,7 @@ class Rows:
                 )
                 if not run_together and len(fields) <= value and field_type(fields[0]) == "t":
                     rows[-1][value] = line
-        return [list(column) for column in zip(*rows, strict=True)] or [[] for _ in range(width)]
+        return list(np.array(rows, dtype=object).reshape(-1, width).T), blanks
 
     def _is_title(self, line: bytes) -> bool:
         """Whether a line repeats one from above the table, perhaps with another date or count in it."""
@@ -143,55 +140,56 @@ class Rows:
             line[:1].isalpha() and any(title.startswith(key) for title in self._titles)
         )
 
-    def _is_cut_end(self, table: list[list[bytes]]) -> bool:
-        if self._columns.unit is not None:
-            return not unit_named(decode(table[self._columns.unit][-1]))
-        return ends.is_unfinished(table[self._columns.value][-1], self._recent)
+    def _last_values(self) -> list[bytes]:
+        whole_lines = self._tail.partition(b"\n")[2] if len(self._tail) == _TAIL_BYTES else self._tail
+        return self._split(whole_lines)[0][self._columns.value][-200:].tolist()
 
-    def _is_cut_start(self, table: list[list[bytes]]) -> bool:
-        opening, *later = table[0][:50]
+    def _is_cut_end(self, line: bytes) -> bool:
+        table, _ = self._split(line)
+        if self._columns.unit is not None:
+            return any(not unit_named(decode(text)) for text in table[self._columns.unit])
+        return any(ends.is_unfinished(text, self._last_values()) for text in table[self._columns.value])
+
+    def _is_cut_start(self, text: bytes) -> bool:
+        opening, *later = self._split(text.rpartition(b"\n")[0])[0][0][:50].tolist() or [b""]
         if self._columns.time == (0,) or (self._stamp_unit_s and self._columns.value == 0):
             return not self._excerpt.preamble and ends.is_cut_time(opening, later)
         return self._columns.value == 0 and ends.is_fragment(opening, later)
 
-    def _scales(self, texts: list[bytes]) -> Floats:
+    def _scales(self, texts: np.ndarray) -> Floats:
         """The factor that takes each row's unit to the base unit, or NaN where it has none."""
-        scales = {}
-        for text in set(texts):
-            unit = unit_named(decode(text))
-            scales[text] = SCALES[unit] if unit else np.nan
-            if unit:
-                if self.unit not in (None, _BASE_UNITS[unit]):
-                    raise ReadError(
-                        "mixes times and frequencies. Split it where the counter's function changes."
-                    )
-                self.unit = _BASE_UNITS[unit]
-        return np.array([scales[text] for text in texts])
+        units = {text: unit_named(decode(text)) or "" for text in set(texts)}
+        for base in {BASE_UNITS[unit] for unit in units.values() if unit}:
+            if self.unit not in (None, base):
+                raise ReadError("mixes times and frequencies. Split it where the counter's function changes.")
+            self.unit = base
+        return np.array([SCALES.get(units[text], np.nan) for text in texts])
 
-    def _seconds(self, parts: list[list[bytes]]) -> Floats:
-        if self._excerpt.types[self._columns.time[0]] == "n":
-            return numbers(parts[0])
-        return self._calendar.seconds(list(map(b" ".join, zip(*parts, strict=True))))
-
-    def finish(self) -> Readings:
-        values = joined(self._values)
+    def finish(self, source: str | None) -> Readings:
+        """The readings, or those of the series that `source` names."""
+        values, last = joined(self._parts["values"]), self._last_values()
         end = len(values) - int(np.argmin(np.isinf(values[::-1]))) if len(values) else 0
         if footer := len(values) - end:
             self._notes.append(f"Skipped: {counted(footer, 'unreadable line')} after the last reading.")
-        elif end and self._columns.unit is None and ends.is_fragment(self._recent[-1], self._recent[:-1]):
-            self._notes.append(ends.cut_end(self._recent[-1]))  # something added a line end after the cut
+        elif last and self._columns.unit is None and ends.is_fragment(last[-1], last[:-1]):
+            self._notes.append(ends.cut_end(last[-1]))  # something added a line end after the cut
             end -= 1
-        values = values[:end]
-        times = joined(self._times)[:end] if self._times else None
-        unreadable = np.isinf(values)
+        arrays = {key: joined(parts)[:end] for key, parts in self._parts.items() if parts}
+        readings = Readings(
+            values=values[:end], whole=arrays.get("whole"), times_s=arrays.get("times"), notes=self._notes
+        )
+        labels = {
+            i: (list(codes), arrays[i]) for i, codes in self._codes.items() if 0 < len(codes) <= _MOST_LABELS
+        }
+        choose_rows(readings, labels, self._columns, source)
+        unreadable = np.isinf(readings.values)
         if count := int(np.count_nonzero(unreadable)):
-            values[unreadable] = np.nan
-            fate = "Counted as missed" if times is None and not self._stamp_unit_s else "Skipped"
+            readings.values[unreadable] = np.nan
+            fate = "Skipped" if "times" in arrays or self._stamp_unit_s else "Counted as missed"
             example = decode(self._example[:40]).strip()
             self._notes.append(f"{fate}: {counted(count, 'unreadable line')}, the first being {example!r}.")
-        if self._blanks and times is None:
+        if self._blanks and "times" not in arrays:
             self._notes.append(
                 f"Skipped: {counted(self._blanks, 'blank line')}. To mark a missed reading, write nan."
             )
-        whole = joined(self._wholes)[:end] if self._stamp_unit_s else None
-        return Readings(values=values, whole=whole, times_s=times, notes=self._notes)
+        return readings
