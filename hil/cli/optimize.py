@@ -67,7 +67,8 @@ def command(
     cells, why_not = _count_cells(design, found.design) if logic else (None, ())
     notes = (*found.notes, *why_not)
     for text in notes:
-        note(text)
+        if text not in design.hardware.warnings:  # those were shown as it was loaded
+            note(text)
     result = {
         "design": out,
         "words": {"before": asdict(found.before), "after": asdict(found.after)},

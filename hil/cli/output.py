@@ -51,14 +51,24 @@ def note(message: str) -> None:
     click.echo(message, err=True)
 
 
-def open_design(path: Path) -> "Design":
-    """Load a design file, and pass on its warnings."""
+def open_design(path: Path, *, read_captures: bool = False) -> "Design":
+    """Load a design file, and pass on its warnings. They can take in any captures that `[noise]` names."""
     from hil.fixed import load_design
+    from hil.fixed.budget.captured import with_captures
 
-    design = load_design(path)
+    design = with_captures(load_design(path)) if read_captures else load_design(path)
     for warning in design.hardware.warnings if design.has_hardware else ():
         note(f"Warning: {warning}")
     return design
+
+
+def is_replaceable(path: Path | None, mark: bytes) -> bool:
+    """Whether a file is empty, or has near its start the mark of one that the command can make again."""
+    if not (path and path.is_file()):
+        return False
+    with path.open("rb") as file:
+        start = file.read(1000)
+    return not start or mark in start
 
 
 def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

@@ -5,7 +5,17 @@ from typing import Any
 
 import click
 
-from hil.cli.output import DONE, FILE, design_argument, emit, json_option, note, open_design, progress
+from hil.cli.output import (
+    DONE,
+    FILE,
+    design_argument,
+    emit,
+    is_replaceable,
+    json_option,
+    note,
+    open_design,
+    progress,
+)
 
 
 def _amount(flag: str, name: str, metavar: str, text: str) -> Any:
@@ -17,6 +27,9 @@ def _amount(flag: str, name: str, metavar: str, text: str) -> Any:
 @click.option(
     "--seconds", type=float, metavar="S", show_default="the capture's, or time to settle", help="Length."
 )
+@click.option(
+    "--from", "from_s", type=float, metavar="S", help="Start the output and the means at this time."
+)  # fmt: skip
 @click.option(
     "--reference", "capture_path", type=FILE, metavar="CAPTURE", help="Replay this as the reference."
 )
@@ -44,16 +57,18 @@ def _amount(flag: str, name: str, metavar: str, text: str) -> Any:
 @click.option("--seed", default=0, metavar="N", help="Fixes the noise.")
 @json_option
 def command(
-    design_path: Path, seconds: float | None, capture_path: Path | None, tau0_s: float | None,
-    unit: str | None, out: Path | None, overwrite: bool, sine: tuple[float, float] | None,
-    second_phase_s: float | None, seed: int, as_json: bool, **stimulus: Any,
+    design_path: Path, seconds: float | None, from_s: float | None, capture_path: Path | None,
+    tau0_s: float | None, unit: str | None, out: Path | None, overwrite: bool,
+    sine: tuple[float, float] | None, second_phase_s: float | None, seed: int, as_json: bool,
+    **stimulus: Any,
 ) -> int:  # fmt: skip
     """Run the bit-accurate model from power-up."""
     from hil.common.units import with_unit
     from hil.fixed import Stimulus, simulate
     from hil.timing import read_capture
+    from rtl import LockState
 
-    design, capture = open_design(design_path), None
+    design, capture = open_design(design_path, read_captures=True), None
     if capture_path:
         capture = read_capture(capture_path, tau0_s=tau0_s, unit=unit)
         for remark in capture.notes:
@@ -71,33 +86,32 @@ def command(
         )
     with progress("simulate", unit="updates") as advance:
         result = simulate(
-            design, seconds=seconds, reference=first, second_reference=second, seed=seed, out=out,
-            overwrite=overwrite or _is_simulation(out), progress=advance,
+            design, seconds=seconds, from_s=from_s, reference=first, second_reference=second, seed=seed,
+            out=out, overwrite=overwrite or is_replaceable(out, b"\n# simulated = true\n"), progress=advance,
         )  # fmt: skip
 
-    lines = [
-        f"Simulated {result.updates:,} updates in {result.seconds:.10g} s; it ends {result.state.value}."
-    ]
+    for warning in result.warnings:
+        note(f"Warning: {warning}")
+    is_false = result.state in (LockState.LOCKED, LockState.LOCKED_HO_ACQ) and not result.locked
+    ending = "off frequency, though it shows lock" if is_false else result.state.value
+    lines = [f"Simulated {result.updates:,} updates in {result.seconds:.10g} s; it ends {ending}."]
+    if result.cause:
+        lines.append(result.cause)
     if result.lock_time_s is not None:
-        lines.append(f"It first locked after {with_unit(result.lock_time_s, 's')}.")
-    data = {name: getattr(result, name) for name in ("updates", "locked", "state", "lock_time_s", "seconds")}
-    if len(errors_s := result.history.phase_error_s[len(result.history.time_s) * 9 // 10 :]):
-        data["phase_error_s"] = errors_s.mean()
-        data["correction_ppm"] = result.history.correction_ppm[-len(errors_s) :].mean()
+        verb = "showed lock" if is_false else "locked"
+        lines.append(f"It first {verb} after {with_unit(result.lock_time_s, 's')}.")
+    names = ("updates", "locked", "state", "cause", "lock_time_s", "seconds", "warnings")
+    data = {name: getattr(result, name) for name in names}
+    if result.mean_phase_error_s is not None:
+        data |= {"phase_error_s": result.mean_phase_error_s, "correction_ppm": result.mean_correction_ppm}
+        span = "Over the last tenth" if from_s is None else f"From {from_s:g} s"
         lines.append(
-            f"Over the last tenth, the mean phase error is {with_unit(data['phase_error_s'], 's')} "
-            f"and the mean correction {data['correction_ppm']:.4g} ppm."
+            f"{span}, the mean phase error is {with_unit(result.mean_phase_error_s, 's')} "
+            f"and the mean correction {result.mean_correction_ppm:.4g} ppm."
         )
     if out:
         lines.append(f"Output: {out}")
+        if result.lock_time_s is not None and (from_s or 0) < result.lock_time_s:
+            lines.append("It includes the pull-in, and marks the lock. To leave the pull-in out, use --from.")
     emit(data | {"simulated": True, "capture": out}, "\n".join(lines), as_json=as_json)
     return DONE
-
-
-def _is_simulation(path: Path | None) -> bool:
-    """A simulation can be made again, so its file is replaced without asking."""
-    if not (path and path.is_file()):
-        return False
-    with path.open("rb") as file:
-        start = file.read(1000)
-    return not start or b"\n# simulated = true\n" in start

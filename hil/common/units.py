@@ -57,6 +57,11 @@ def with_unit(value: float, unit: str) -> str:
     return f"{digits} {symbol}".rstrip()
 
 
+def roughly(value: float, unit: str) -> str:
+    """An estimate for a sentence: as `with_unit`, to three digits."""
+    return with_unit(float(f"{value:.3g}"), unit)
+
+
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 gap" or "1,200 gaps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -11,6 +11,7 @@ from hil.fixed.model.sources import Source
 from hil.fixed.model.stimulus import Stimulus
 from hil.fixed.model.sweeps import monte_carlo, sweep
 from hil.fixed.synthesis.hardware import Hardware
+from hil.fixed.synthesis.locking import LockPrediction
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.words.rewrite import write_words
 from hil.fixed.words.search import Optimum, Quality, Words, optimize
@@ -23,6 +24,7 @@ __all__ = [
     "DesignError",
     "Hardware",
     "History",
+    "LockPrediction",
     "Model",
     "Optimum",
     "Quality",

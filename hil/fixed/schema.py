@@ -13,6 +13,7 @@ from rtl.host.registers import MAX_ORDER
 from rtl.words import MANTISSA_BITS
 
 DESIGN_FORMAT_VERSION = 1
+MOST_CYCLE_BITS = 32
 Seconds = Annotated[float, Field(ge=1e-12, le=1e7)]
 Ppm = Annotated[float, Field(ge=1e-6, le=250_000)]
 
@@ -76,7 +77,7 @@ class LoopTable(Table):
 
 class WordsTable(Table):
     phase_bits: Annotated[int, Field(ge=12, le=61)] | None = None
-    cycle_bits: Annotated[int, Field(ge=3, le=32)] | None = None
+    cycle_bits: Annotated[int, Field(ge=3, le=MOST_CYCLE_BITS)] | None = None
     guard_bits: Annotated[int, Field(ge=0, le=60)] | None = None
     mantissa_bits: Annotated[int, Field(ge=2, le=MANTISSA_BITS)] = MANTISSA_BITS
 

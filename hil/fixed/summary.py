@@ -3,7 +3,7 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
-from hil.common.units import with_unit
+from hil.common.units import PPM, prefixed, roughly, with_unit
 from hil.fixed.design import Design
 from hil.fixed.synthesis.hardware import Hardware
 from hil.theory import Figures
@@ -71,6 +71,67 @@ def words_table(hardware: Hardware) -> Table:
     return ["word", "bits", "fraction", "lowest bit", "range", "behaviour or value"], rows
 
 
+def frequency_plan(design: Design) -> dict[str, Any]:
+    """The clocks, the rates and resolutions that follow from them, and how the loop is expected to lock."""
+    hardware, steering = design.hardware, design.config.oscillator.steering
+    return {
+        "system_hz": float(design.config.system_hz),
+        "oscillator_hz": float(steering.oscillator_hz) if steering else None,
+        "reference_hz": float(hardware.reference_hz),
+        "output_hz": float(hardware.output_hz),
+        "ratio": str(hardware.output_hz / hardware.reference_hz),
+        "divider": design.config.inputs.divider,
+        "compare_hz": float(hardware.compare_hz),
+        "input_resolution_s": hardware.input_resolution_s,
+        "output_resolution_s": hardware.output_resolution_s,
+        "tuning_step_ppm": hardware.scales.tuning_step / PPM,
+        "frequency_limit_ppm": hardware.frequency_limit / PPM,
+        "offset_ppm": hardware.lock_prediction.offset_ppm,
+        "lock_time_s": hardware.lock_prediction.lock_time_s,
+        "hold_in_ppm": hardware.lock_prediction.hold_in_ppm,
+        "hold_in_set_by": hardware.lock_prediction.hold_in_set_by,
+    }
+
+
+def plan_table(design: Design) -> Table:
+    def hertz(key: str) -> str:
+        size, symbol = prefixed(plan[key], "Hz")
+        return f"{plan[key] / size:.10g} {symbol}"
+
+    plan, ratio = frequency_plan(design), design.hardware.output_hz / design.hardware.reference_hz
+    steered = f", from a steered {hertz('oscillator_hz')} oscillator" if plan["oscillator_hz"] else ""
+    divided = f", the reference over {plan['divider']}" if plan["divider"] > 1 else ""
+    lock_time = "none: it is not expected to lock with the clocks in [noise]"
+    if plan["lock_time_s"] is not None:
+        lock_time = (
+            f"about {roughly(plan['lock_time_s'], 's')} from power-up, "
+            f"with the clocks {abs(plan['offset_ppm']):.3g} ppm apart as in [noise]"
+        )
+    return ["frequency plan", ""], [
+        ["system clock", hertz("system_hz") + steered],
+        ["reference", hertz("reference_hz")],
+        ["output", hertz("output_hz")],
+        ["output / reference", f"exactly {ratio}" + f" = {float(ratio):.10g}" * (ratio.denominator > 1)],
+        ["compare rate", hertz("compare_hz") + divided],
+        ["input resolution", with_unit(plan["input_resolution_s"], "s")],
+        [
+            "output resolution",
+            with_unit(plan["output_resolution_s"], "s")
+            + ", which adds no jitter to a divided clock" * bool(steered),
+        ],
+        [
+            "frequency limit",
+            f"±{_ppm(plan['frequency_limit_ppm'])}, in steps of {plan['tuning_step_ppm'] * PPM:.2g}",
+        ],
+        ["lock time", lock_time],
+        ["hold-in range", f"±{_ppm(plan['hold_in_ppm'])}, set by {plan['hold_in_set_by']}"],
+    ]
+
+
+def _ppm(value: float) -> str:
+    return with_unit(float(f"{value:.4g}"), "ppm")
+
+
 def figures_table(design: Design) -> Table:
     """Requested beside achieved."""
 
@@ -97,12 +158,10 @@ def describe(design: Design) -> list[str]:
     if not design.has_hardware:
         return [*lines, "There is no [clock] table, so this is theory only."]
     hardware, config = design.hardware, design.config
-    latency_s, divider = hardware.latency_cycles / config.system_hz, config.inputs.divider
-    divided = f" (the reference over {divider})" if divider > 1 else ""
+    latency_s = float(hardware.latency_cycles / config.system_hz)
     lines.append(
-        f"It compares at {with_unit(float(hardware.compare_hz), 'Hz')}{divided}, "
-        f"with a latency of {hardware.latency_cycles} clocks ({with_unit(float(latency_s), 's')}). "
-        f"Its identity is {config.identity:08x}."
+        f"Its latency is {hardware.latency_cycles} clocks ({with_unit(latency_s, 's')}), "
+        f"and its identity is {config.identity:08x}."
     )
     if monitor := config.inputs.monitor:
         gate_s = float(monitor.gate_cycles / config.system_hz)
@@ -130,9 +189,10 @@ def as_data(design: Design) -> dict[str, Any]:
         "denominator": loop.denominator,
     }
     if not design.has_hardware:
-        return data | {"realised": None}
+        return data | {"realised": None, "frequency_plan": None}
     hardware = design.hardware
     return data | {
+        "frequency_plan": frequency_plan(design),
         "realised": asdict(design.realised.figures()),
         "compare_hz": float(hardware.compare_hz),
         "latency_cycles": hardware.latency_cycles,

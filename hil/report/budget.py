@@ -15,9 +15,12 @@ _POINTS_PER_DECADE = 25
 
 
 def add_budget(page: Page, budget: Budget) -> None:
-    """Add the table, the recommendations, the notes and both plots."""
+    """Add the tables, the recommendations, the notes and both plots."""
     page.heading("Noise budget")
     page.table(*budget.table())
+    if len(budget.adev_tau_s):
+        page.paragraph("The Allan deviation, with each source's share of the variance:")
+        page.table(*budget.adev_table())
     if budget.recommendations:
         page.paragraph(" ".join(map(str, budget.recommendations)))
     if budget.notes:

@@ -14,6 +14,7 @@ from hil.timing import Spectrum
 
 _BINS_PER_DECADE = 100
 _TABULATED_LAGS = np.unique(np.rint(np.append(0, np.geomspace(1, 2**17, 160))))  # others are interpolated
+_SINE4_COSINES = (3, -4, 1)  # 8 sin⁴ x = 3 - 4 cos 2x + cos 4x
 _SINE6_COSINES = (10, -15, 6, -1)  # 32 sin⁶ x = 10 - 15 cos 2x + 6 cos 4x - cos 6x
 
 
@@ -67,6 +68,15 @@ class FrequencyBins:
         # The cosine is written as 1 - 2 sin², which keeps its digits where f t is small.
         return 4 * np.sin(np.pi * self.hz * time_s) ** 2 * coherence + 2 * (1 - coherence)
 
+    def avar_weights(self, taus_s: Floats, *, worst: bool = False) -> Floats:
+        """What unit power in each bin (a column) adds to the Allan variance at each tau (a row)::
+
+            ADEV²(τ) = 8 Σ P sin⁴(π f τ) / τ²
+
+        The lobes and `worst` are as in `tvar_weights`.
+        """
+        return 8 * self._lobes(taus_s, _SINE4_COSINES, worst=worst) / taus_s[:, None] ** 2
+
     def tvar_weights(self, taus_s: Floats, *, worst: bool = False) -> Floats:
         """What unit power in each bin (a column) adds to TDEV² at each tau (a row).
 
@@ -77,12 +87,16 @@ class FrequencyBins:
         At long taus sin⁶ goes through many lobes within one bin, so its mean over the bin is taken. With
         `worst`, the power is a tone and the result a bound: sin⁶ rises to its first peak and stays there.
         """
-        cycles, width = taus_s[:, None] * self.hz, taus_s[:, None] * self.width_hz
-        if worst:
-            lobes = np.sin(np.pi * np.minimum(cycles + width / 2, 0.5)) ** 6
-        else:
-            means = (
-                c * np.cos(math.tau * k * cycles) * np.sinc(k * width) for k, c in enumerate(_SINE6_COSINES)
-            )
-            lobes = np.where(cycles < 1, np.sin(np.pi * cycles) ** 6, np.maximum(sum(means) / 32, 0))
+        lobes = self._lobes(taus_s, _SINE6_COSINES, worst=worst)
         return 8 / 3 * lobes / (taus_s[:, None] / self.tau0_s * np.sin(np.pi * self.hz * self.tau0_s)) ** 2
+
+    def _lobes(self, taus_s: Floats, cosines: tuple[int, ...], *, worst: bool) -> Floats:
+        """The even power of sin(π f τ) that has these cosines, for each tau and bin."""
+        cycles, width = taus_s[:, None] * self.hz, taus_s[:, None] * self.width_hz
+        power = 2 * (len(cosines) - 1)
+        if worst:
+            return np.sin(np.pi * np.minimum(cycles + width / 2, 0.5)) ** power
+        means = (c * np.cos(math.tau * k * cycles) * np.sinc(k * width) for k, c in enumerate(cosines))
+        return np.where(
+            cycles < 1, np.sin(np.pi * cycles) ** power, np.maximum(sum(means) / 2 ** (power - 1), 0)
+        )

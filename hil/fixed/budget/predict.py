@@ -11,7 +11,7 @@ from hil.common.units import listed, with_unit
 from hil.fixed.budget.bins import FrequencyBins
 from hil.fixed.budget.quantiser import ENOUGH_DITHER, Character
 from hil.fixed.budget.result import Budget, Contribution, Recommendation
-from hil.fixed.budget.terms import EDGES, STAMPS, Term, clock_noise, find_terms, loop_paths
+from hil.fixed.budget.terms import EDGES, REFERENCE, STAMPS, Term, clock_noise, find_terms, loop_paths
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
 from hil.fixed.synthesis.hardware import NARROWEST, WIDEST, Hardware
@@ -22,7 +22,8 @@ _LONGEST_S = 1e9
 _BELOW_BANDWIDTH = 100  # The jitter's band and the taus reach this many times slower than the loop.
 _LOWEST_BIN_CYCLES = 0.01  # The bins start at so many cycles in the longest tau; TDEV sees little below.
 _TAUS_PER_DECADE = 8
-_NEGLIGIBLE = 0.01  # A bound under this share of the total's jitter and TDEV does not affect its character.
+_ADEV_TAUS_S = np.array([1.0, 10.0, 100.0])  # The taus that oscillators' data sheets quote.
+_NEGLIGIBLE = 0.01  # A bound under this share of the total's figures does not affect its character.
 _TRIES_PER_DECADE, _HALVINGS = 4, 5  # Together they end within 1 % of the best bandwidth.
 _ABOVE_BAND = 3  # A loop nearer than this to the band's low end would only push its noise out of the band.
 
@@ -49,13 +50,17 @@ class Predictor:
         longest_s = max(1 / low_hz, _BELOW_BANDWIDTH / self.bandwidth_hz, tau_s or 0)
         decades = np.arange(0, math.log10(longest_s / tau0_s), 1 / _TAUS_PER_DECADE)
         self.low_hz, self.taus_s = low_hz, tau0_s * np.unique(np.rint(10**decades))
-        lowest_hz = _LOWEST_BIN_CYCLES / longest_s
+        readings = np.unique(np.rint(_ADEV_TAUS_S / tau0_s))
+        self.adev_taus_s = tau0_s * readings[readings > 0]
+        lowest_hz = _LOWEST_BIN_CYCLES / max(longest_s, _ADEV_TAUS_S[-1])
         self._bins = bins = FrequencyBins(lowest_hz, period_s)
         self.output_bins = bins if tau0_s == period_s else FrequencyBins(lowest_hz, tau0_s)
         self.reference = clock_noise(design, "reference", bins)
         self.oscillator = clock_noise(design, "oscillator", bins)
         self._tvar = self.output_bins.tvar_weights(self.taus_s)
         self._worst_tvar = self.output_bins.tvar_weights(self.taus_s, worst=True)
+        self._avar = self.output_bins.avar_weights(self.adev_taus_s)
+        self._worst_avar = self.output_bins.avar_weights(self.adev_taus_s, worst=True)
 
     def terms(self, hardware: Hardware) -> list[Term]:
         """The sources of noise in `hardware`, which may differ from the design's own in its words."""
@@ -65,25 +70,31 @@ class Predictor:
         )  # fmt: skip
 
     def contribution(self, term: Term) -> Contribution:
-        """A term's spectrum, jitter and TDEV at the output, and their bounds if it is not noise.
+        """A term's spectrum, jitter, TDEV and ADEV at the output, and their bounds if it is not noise.
 
         A quantiser errs by half a step at most. At worst all that power lies where the gain is greatest::
 
             jitter ≤ step / 2 · max |path|        TDEV(τ) ≤ step / 2 · max (|path| √(TDEV² weight at τ))
+
+        ADEV is bounded as TDEV is. A drift D of the reference is followed, and adds (D τ)² / 2 to its square.
         """
         bins = self.output_bins
         power = term.output if term.bins is bins else bins.rebin(term.bins.edges_hz, term.output)
         character = term.error.character if term.error else Character.NOISE
-        jitter_bound_s = tdev_bound_s = None
+        jitter_bound_s = tdev_bound_s = adev_bound = None
         if term.error and character is not Character.NOISE:
             # Slower readings can alias the frequency of greatest gain into any bin.
             gain = term.gain if term.bins is bins else np.full_like(power, term.gain.max())
             jitter_bound_s = term.error.step / 2 * math.sqrt(gain.max())
             tdev_bound_s = term.error.step / 2 * np.sqrt((self._worst_tvar * gain).max(axis=1))
+            adev_bound = term.error.step / 2 * np.sqrt((self._worst_avar * gain).max(axis=1))
         jitter_s, tdev_s = math.sqrt(bins.share_above(self.low_hz) @ power), np.sqrt(self._tvar @ power)
+        drift_per_s = self.reference.drift_per_s if term.name == REFERENCE else 0.0
+        adev = np.sqrt(self._avar @ power + (drift_per_s * self.adev_taus_s) ** 2 / 2)
         return Contribution(
-            term.name, character, bins.spectrum(power), jitter_s, tdev_s, jitter_bound_s, tdev_bound_s
-        )
+            term.name, character, bins.spectrum(power), jitter_s, tdev_s, jitter_bound_s, tdev_bound_s, adev,
+            adev_bound,
+        )  # fmt: skip
 
     def recommend(self, terms: Sequence[Term], taus_s: Floats) -> tuple[Recommendation, Recommendation]:
         """The bandwidths with the least jitter, and with the least geometric mean of TDEV at `taus_s`.
@@ -131,7 +142,7 @@ class Predictor:
 
 
 def noise_budget(design: Design, *, low_hz: float | None = None, tau_s: float | None = None) -> Budget:
-    """Predict the locked output's phase noise, rms jitter and TDEV, source by source.
+    """Predict the locked output's phase noise, rms jitter, TDEV and Allan deviation, source by source.
 
     Parameters
     ----------
@@ -171,7 +182,10 @@ def noise_budget(design: Design, *, low_hz: float | None = None, tau_s: float | 
     else:
         notes.append("For a recommended bandwidth, give the oscillator's noise in [noise.oscillator].")
     carrier_hz, band_hz = float(design.hardware.output_hz), (predictor.low_hz, bins.top_hz)
-    return Budget(carrier_hz, band_hz, predictor.taus_s, sources, total, recommendations, tuple(notes))
+    return Budget(
+        carrier_hz, band_hz, predictor.taus_s, sources, total, recommendations, tuple(notes),
+        predictor.adev_taus_s,
+    )  # fmt: skip
 
 
 def _total(sources: Sequence[Contribution], bins: FrequencyBins) -> tuple[Contribution, set[str]]:
@@ -181,21 +195,23 @@ def _total(sources: Sequence[Contribution], bins: FrequencyBins) -> tuple[Contri
 
         bound = √(Σ noise²) + Σ bounds
 
-    Each array of figures here holds the jitter, and then TDEV at each tau.
+    Each array of figures here holds the jitter, then TDEV at each tau, and then ADEV at each of its own.
     """
 
     def in_power(parts: Sequence[Contribution]) -> Floats:
-        return np.sqrt(sum(np.append(part.jitter_s, part.tdev_s) ** 2 for part in parts))
+        return np.sqrt(sum(np.r_[part.jitter_s, part.tdev_s, part.adev] ** 2 for part in parts))
 
     expected = in_power(sources)
-    bounds = {s: np.r_[s.jitter_bound_s, s.tdev_bound_s] for s in sources if s.jitter_bound_s}
+    bounds = {s: np.r_[s.jitter_bound_s, s.tdev_bound_s, s.adev_bound] for s in sources if s.jitter_bound_s}
     patterned = [source for source, bound in bounds.items() if (bound > _NEGLIGIBLE * expected).any()]
     character = max((s.character for s in patterned), key=list(Character).index, default=Character.NOISE)
     most = in_power([source for source in sources if source not in bounds]) + sum(bounds.values())
     power = bins.width_hz * sum(source.spectrum.density_s2_per_hz for source in sources)
+    tdev, adev = slice(1, 1 + len(sources[0].tdev_s)), slice(1 + len(sources[0].tdev_s), None)
     total = Contribution(
-        "total", character, bins.spectrum(power), float(expected[0]), expected[1:],
-        float(most[0]) if patterned else None, most[1:] if patterned else None,
+        "total", character, bins.spectrum(power), float(expected[0]), expected[tdev],
+        float(most[0]) if patterned else None, most[tdev] if patterned else None,
+        expected[adev], most[adev] if patterned else None,
     )  # fmt: skip
     return total, {source.name for source in patterned}
 

@@ -1,15 +1,17 @@
 """A noise budget, and its forms for a table and for JSON."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, field
 from typing import Any
+
+import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.reprs import short_repr
-from hil.common.units import with_unit
+from hil.common.units import roughly
 from hil.fixed.budget.quantiser import Character
 from hil.timing import Spectrum
 
-_LEAST_SHOWN_S = 1e-18
+_LEAST_SHOWN_S, _LEAST_SHOWN_ADEV = 1e-18, 1e-20
 
 
 @short_repr
@@ -32,6 +34,10 @@ class Contribution:
         The expected TDEV at each of the budget's `tau_s`.
     jitter_bound_s, tdev_bound_s
         What the rms and the TDEV cannot exceed once the loop has settled. None if it is noise.
+    adev
+        The expected Allan deviation at each of the budget's `adev_tau_s`. The reference's includes its drift.
+    adev_bound
+        What that cannot exceed once the loop has settled. None if it is noise.
     """
 
     name: str
@@ -41,6 +47,8 @@ class Contribution:
     tdev_s: Floats
     jitter_bound_s: float | None
     tdev_bound_s: Floats | None
+    adev: Floats = field(default_factory=lambda: np.empty(0))
+    adev_bound: Floats | None = None
 
 
 @dataclass(frozen=True)
@@ -72,11 +80,11 @@ class Recommendation:
     def __str__(self) -> str:
         aim = "jitter"
         if self.taus_s:
-            first, last = (_figure(tau_s, "s") for tau_s in self.taus_s)
+            first, last = (roughly(tau_s, "s") for tau_s in self.taus_s)
             aim = f"TDEV at {first}" if first == last else f"mean TDEV from {first} to {last}"
         end = " The search ends there." if self.at_limit else ""
         return (
-            f"A bandwidth of {_figure(self.bandwidth_hz, 'Hz')} gives the least {aim}: "
+            f"A bandwidth of {roughly(self.bandwidth_hz, 'Hz')} gives the least {aim}: "
             f"{_time(self.least_s)}, against {_time(self.now_s)} now.{end}"
         )
 
@@ -104,6 +112,9 @@ class Budget:
         The best bandwidth for jitter, and then for TDEV. Empty if the oscillator's noise is not given.
     notes
         Sentences about what is not noise-like, and about what the budget had to assume.
+    adev_tau_s
+        The taus at which the Allan deviation is given: 1, 10 and 100 s, each to the nearest whole number of
+        readings, and left out if it is under half of one.
     """
 
     carrier_hz: float
@@ -113,6 +124,7 @@ class Budget:
     total: Contribution
     recommendations: tuple[Recommendation, ...]
     notes: tuple[str, ...]
+    adev_tau_s: Floats = field(default_factory=lambda: np.empty(0))
 
     def source(self, name: str) -> Contribution:
         """Look up one of the `sources`.
@@ -142,7 +154,7 @@ class Budget:
         tuple
             The header and the rows, as text. There is a row for each source, and a last one for the total.
         """
-        low, high = (_figure(hz, "Hz") for hz in self.band_hz)
+        low, high = (roughly(hz, "Hz") for hz in self.band_hz)
         rows = [
             [
                 part.name,
@@ -154,6 +166,26 @@ class Budget:
             for part in (*self.sources, self.total)
         ]
         return ["source", f"rms jitter, {low} to {high}", "of power", "character", "at most"], rows
+
+    def adev_table(self) -> tuple[list[str], list[list[str]]]:
+        """Lay out the Allan deviation as the table that `pllbench design` prints.
+
+        Returns
+        -------
+        tuple
+            The header and the rows, as text. There is a row for each source with its share of the variance,
+            one for the total, and one for the total's bound if it has one.
+        """
+
+        def cell(adev: float, total: float) -> str:
+            figure = f"{adev:.2e}" if adev >= _LEAST_SHOWN_ADEV else f"< {_LEAST_SHOWN_ADEV:g}"
+            return f"{figure} ({(adev / total) ** 2:.0%})" if adev else "none given"
+
+        rows = [[part.name, *map(cell, part.adev, self.total.adev)] for part in self.sources]
+        for name, values in (("total", self.total.adev), ("at most", self.total.adev_bound)):
+            if values is not None:
+                rows.append([name, *(f"{adev:.2e}" for adev in values)])
+        return ["source", *(f"ADEV at {roughly(tau_s, 's')}" for tau_s in self.adev_tau_s)], rows
 
     def as_dict(self) -> dict[str, Any]:
         """Give the budget in the form that `pllbench design --json` prints.
@@ -171,11 +203,14 @@ class Budget:
                 "jitter_bound_s": part.jitter_bound_s,
                 "tdev_s": part.tdev_s.tolist(),
                 "tdev_bound_s": None if part.tdev_bound_s is None else part.tdev_bound_s.tolist(),
+                "adev": part.adev.tolist(),
+                "adev_bound": None if part.adev_bound is None else part.adev_bound.tolist(),
             }
 
         return {
             "band_hz": list(self.band_hz),
             "tau_s": self.tau_s.tolist(),
+            "adev_tau_s": self.adev_tau_s.tolist(),
             "total": plain(self.total),
             "sources": {source.name: plain(source) for source in self.sources},
             "recommendations": [asdict(recommendation) for recommendation in self.recommendations],
@@ -183,9 +218,5 @@ class Budget:
         }
 
 
-def _figure(value: float, unit: str) -> str:
-    return with_unit(float(f"{value:.3g}"), unit)
-
-
 def _time(value_s: float) -> str:
-    return _figure(value_s, "s") if value_s >= _LEAST_SHOWN_S else f"< {_figure(_LEAST_SHOWN_S, 's')}"
+    return roughly(value_s, "s") if value_s >= _LEAST_SHOWN_S else f"< {roughly(_LEAST_SHOWN_S, 's')}"

@@ -47,6 +47,7 @@ class ClockNoise:
     power: Floats
     offset: float
     """The mean fractional frequency, a capture's included."""
+    drift_per_s: float
     notes: tuple[str, ...]
 
 
@@ -69,22 +70,20 @@ class Term:
 def clock_noise(design: Design, which: Literal["reference", "oscillator"], bins: FrequencyBins) -> ClockNoise:
     """The sum of the figures and the capture in one of the design's `[noise]` tables."""
     source = Source.of(design, which)
-    clock, offset = source.clock, source.offset_ppm * 1e-6
+    clock, offset = source.clock, source.offset_at(0)
     if which == "reference":  # A divider keeps each edge's jitter, which so fills a narrower band.
         clock = replace(clock, white_phase=clock.white_phase * design.config.inputs.divider)
     power = clock.density_s2_per_hz(bins.hz, tau0_s=bins.tau0_s) * bins.width_hz
     if not (capture := source.capture):
-        return ClockNoise(power, offset, ())
-    captured, first_hz = _capture_power(capture, bins)
-    ends = np.flatnonzero(~np.isnan(capture.time_error_s))[[0, -1]]
-    offset += float(np.diff(capture.time_error_s[ends])[0] / np.diff(ends)[0]) / capture.tau0_s
+        return ClockNoise(power, offset, clock.drift_per_s, ())
+    captured, first_hz = capture_power(capture, bins)
     note = f"The {which}'s capture is extrapolated below {with_unit(first_hz, 'Hz')}."
     if capture.tau0_s > 1.001 * bins.tau0_s:
         note += f" It misses any jitter above {with_unit(0.5 / capture.tau0_s, 'Hz')}: give that as jitter_s."
-    return ClockNoise(power + captured, offset, (note,))
+    return ClockNoise(power + captured, offset, clock.drift_per_s, (note,))
 
 
-def _capture_power(capture: Record, bins: FrequencyBins) -> tuple[Floats, float]:
+def capture_power(capture: Record, bins: FrequencyBins) -> tuple[Floats, float]:
     """A capture's power in each bin, and the lowest frequency that it shows."""
     measured = spectrum(capture).smoothed(20)
     hz, density, first_hz = measured.frequency_hz, measured.density_s2_per_hz, float(measured.edges_hz[0])

@@ -3,16 +3,17 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from fractions import Fraction
 from typing import Literal
 
 import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.reprs import short_repr
-from hil.common.units import DAY_S
 from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
-from hil.timing import Clock, Noise, Record, read_capture
+from hil.fixed.synthesis.conditions import stated_clock
+from hil.timing import Clock, Record, read_capture
 
 
 @short_repr
@@ -56,17 +57,10 @@ class Source:
             If the table names a capture that cannot be read.
         """
         table = getattr(design.settings.noise, which)
-        clock = Clock(drift_per_s=table.drift_ppm_per_day * 1e-6 / DAY_S)
+        edge_hz = Fraction(1)  # Only jitter needs it, so a design without [clock] has its other figures.
         if table.jitter_s:
             edge_hz = design.hardware.reference_hz if which == "reference" else design.hardware.compare_hz
-            clock += Clock.from_jitter(table.jitter_s, tau0_s=float(1 / edge_hz))
-        for adev, noise in (
-            (table.adev_1s, Noise.WHITE_FREQUENCY),
-            (table.adev_floor, Noise.FLICKER_FREQUENCY),
-            (table.adev_walk_1s, Noise.RANDOM_WALK_FREQUENCY),
-        ):
-            if adev:
-                clock += Clock.from_adev(adev, noise=noise)
+        clock = stated_clock(table, edge_hz=edge_hz)
         capture = None
         if table.capture:
             options = {
@@ -76,6 +70,17 @@ class Source:
             }
             capture = read_capture(design.folder / table.capture, **{k: v for k, v in options.items() if v})
         return cls(table.offset_ppm, clock, capture)
+
+    def offset_at(self, time_s: float) -> float:
+        """Its fractional frequency at a time, with a capture's mean and no noise, for the project's own use.
+
+        :meta private:
+        """
+        offset = self.offset_ppm * 1e-6 + self.clock.drift_per_s * time_s
+        if self.capture and len(known := np.flatnonzero(~np.isnan(self.capture.time_error_s))) > 1:
+            moved_s = self.capture.time_error_s[known[-1]] - self.capture.time_error_s[known[0]]
+            offset += float(moved_s / (known[-1] - known[0])) / self.capture.tau0_s
+        return offset
 
     def wander(
         self, *, tau0_s: float, seed: int = 0, keep_gaps: bool = False

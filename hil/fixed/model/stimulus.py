@@ -1,6 +1,7 @@
 """A reference's edges, made chunk by chunk."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from fractions import Fraction
 
@@ -8,7 +9,7 @@ import numpy as np
 
 from hil.common.arrays import Floats, Integers
 from hil.common.reprs import short_repr
-from hil.common.units import PS_PER_S
+from hil.common.units import PPM, PS_PER_S
 from hil.fixed.errors import DesignError
 from hil.fixed.model.sources import Source
 from hil.timing import Record
@@ -75,6 +76,27 @@ class Stimulus:
             raise DesignError("Sinusoidal jitter needs both its peak and its frequency.")
         if self.outage_s and not 0 <= self.outage_s[0] < self.outage_s[1]:
             raise DesignError("An outage needs a start of zero or more, and a later end.")
+
+    def last_offset(self, seconds: float) -> float:
+        """The fractional frequency offset at the end of a run so long, for the project's own use.
+
+        :meta private:
+        """
+        step_ppm = self.frequency_step_ppm if (self.step_at_s or 0) < seconds else 0
+        return (self.offset_ppm + step_ppm + self.drift_ppm_per_s * seconds) * PPM
+
+    def unused(self, seconds: float) -> Iterator[str]:
+        """A sentence for each part that has no effect on a run so long, for the project's own use.
+
+        :meta private:
+        """
+        after = f"but the run ends at {seconds:g} s, so it has no effect. Run for longer."
+        if self.outage_s and self.outage_s[0] >= seconds:
+            yield f"The outage starts at {self.outage_s[0]:g} s, {after}"
+        if self.step_at_s is not None and not (self.phase_step_s or self.frequency_step_ppm):
+            yield "There is a time for a step, but no step of phase or frequency."
+        elif self.step_at_s is not None and self.step_at_s >= seconds:
+            yield f"The step comes at {self.step_at_s:g} s, {after}"
 
 
 class Edges:

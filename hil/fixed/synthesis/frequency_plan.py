@@ -7,7 +7,7 @@ from functools import cached_property
 
 from hil.common.units import PPM
 from hil.fixed.errors import DesignError
-from hil.fixed.schema import ClockTable, Settings
+from hil.fixed.schema import MOST_CYCLE_BITS, ClockTable, Settings
 from hil.theory import Loop
 from rtl.core.config import SLIP_LIMIT, Drive, Nco, Steering
 from rtl.words import WORD_BITS
@@ -19,6 +19,22 @@ _USUAL_PHASE_BITS = 48
 def bits(count: float | Fraction) -> int:
     """The fewest bits that hold so many values."""
     return math.ceil(math.log2(count))
+
+
+def widest_limit(clocks: Fraction) -> float:
+    """The largest frequency limit for an NCO with so many clocks in a cycle, of which it must keep two."""
+    return min(0.25, 0.99 * (float(clocks) / 2 - 1))
+
+
+def wider_range(nco: Nco, more_bits: int) -> str:
+    """The remedy that gives the phase detector so many more bits of range, for the end of a sentence."""
+    cycle_bits = nco.cycle_bits + more_bits
+    if cycle_bits > MOST_CYCLE_BITS:
+        return "use a lower output_hz"
+    room = WORD_BITS - cycle_bits
+    return f"set [words] cycle_bits = {cycle_bits}" + f" and [words] phase_bits = {room}" * (
+        nco.phase_bits > room
+    )
 
 
 def check_clocks(clock: ClockTable) -> None:
@@ -133,9 +149,9 @@ class FrequencyPlan:
             usual = most = self.tuning_step * (2 ** (table.dac_bits - 1) - 0.5)
             least = 4 * self.tuning_step
         else:
-            # The output must stay below half the system clock. Within that, the default lets the loop stay
-            # linear for an error of four compare periods, or up to the peak of its detector.
-            least, most = 0.0, min(0.25, 0.99 * (float(self.system_hz / self.output_hz) / 2 - 1))
+            # The default lets the loop stay linear for an error of four compare periods, or up to the peak of
+            # its detector.
+            least, most = 0.0, widest_limit(self.system_hz / self.output_hz)
             at_peak = 1.5 * self.pull_per_s * self.detector_peak_rad / (math.tau * self.output_hz)
             usual = max(4 * self.crossover_per_s * self.period_s, 2.5 * _PULL_IN, at_peak)
         if asked_ppm and not least <= asked_ppm * PPM <= most:

@@ -12,8 +12,10 @@ from hil.common.reprs import short_repr
 from hil.fixed.errors import DesignError
 from hil.fixed.schema import Settings
 from hil.fixed.synthesis import loop_filter, supervision
+from hil.fixed.synthesis.conditions import Conditions
 from hil.fixed.synthesis.detectors import DETECTOR_DESIGNS, DetectorDesign
 from hil.fixed.synthesis.frequency_plan import FrequencyPlan, check_clocks
+from hil.fixed.synthesis.locking import Locking, LockPrediction, waiting_s
 from hil.fixed.synthesis.loop_filter import Scales
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.synthesis.warnings import design_warnings
@@ -45,6 +47,9 @@ class Hardware:
         The system clocks from a reference edge until the new tuning word takes effect.
     warnings
         Sentences about anything that may not work as the design's author expects.
+    lock_prediction
+        The lock time and the hold-in range to expect. Like the warnings, it rests on the figures in
+        `[noise]`, and not on any captures there.
     """
 
     config: CoreConfig
@@ -54,6 +59,7 @@ class Hardware:
     output_hz: Fraction
     latency_cycles: int
     warnings: tuple[str, ...]
+    lock_prediction: LockPrediction
 
     @property
     def compare_hz(self) -> Fraction:
@@ -86,8 +92,7 @@ class Hardware:
     @property
     def waiting_s(self) -> float:
         """Ample time to validate the reference and to fill the lock detector, not counting settling."""
-        gate = self.config.inputs.monitor.gate_periods if self.config.inputs.monitor else 0
-        return (3 * gate + 2 * self.config.lock.dwell_updates) * self.realised.period_s
+        return waiting_s(self.config, self.realised.period_s)
 
     def correction(self, tuning_word: ArrayLike) -> Floats:
         """Turn tuning words into frequencies.
@@ -107,8 +112,8 @@ class Hardware:
         return steps * self.scales.tuning_step
 
 
-def synthesise(settings: Settings, loop: Loop) -> Hardware:
-    """The core for a design file that has a `[clock]` table."""
+def synthesise(settings: Settings, loop: Loop, conditions: Conditions | None = None) -> Hardware:
+    """The core for a design file with a `[clock]` table, judged by default on the figures in `[noise]`."""
     clock = settings.clock
     assert clock
     check_clocks(clock)
@@ -124,16 +129,26 @@ def synthesise(settings: Settings, loop: Loop) -> Hardware:
     realised = loop_filter.realised_loop(config.filter, scales, **_timing_s(plan, datapath))
     if not realised.is_stable:
         raise DesignError(_why_unstable(plan, timing))
-    warnings = tuple(design_warnings(plan, detector, config.inputs, scales, realised))
-    return Hardware(
-        config, realised, scales, plan.reference_hz, plan.output_hz, datapath.latency_cycles, warnings
+    conditions = conditions or Conditions.stated(
+        settings.noise, reference_hz=plan.reference_hz, divider=plan.divider
     )
+    locking = Locking(settings, config, scales, realised, detector, conditions)
+    warnings = (*locking.warnings(), *design_warnings(plan, detector, config.inputs, scales, realised))
+    return Hardware(
+        config, realised, scales, plan.reference_hz, plan.output_hz, datapath.latency_cycles, warnings,
+        locking.prediction(),
+    )  # fmt: skip
 
 
 def _configure(
-    plan: FrequencyPlan, detector: DetectorDesign, gains: RealisedLoop, busy_cycles: int
+    plan: FrequencyPlan, detector: DetectorDesign, gains: RealisedLoop, busy_cycles: int | None
 ) -> tuple[CoreConfig, Scales]:
-    """The configuration for these gains, with as many guard bits as fit unless the design file says."""
+    """The configuration for these gains, with as many guard bits as fit unless the design file says.
+
+    Without `busy_cycles` it is a draft. A draft's gains are not yet trimmed, and can be larger than the final
+    ones, so it makes do with narrower words where the design file's would overflow.
+    """
+    is_draft = busy_cycles is None
     words, holdover, gears = plan.settings.words, supervision.holdover(plan), supervision.gears(plan)
     gains_per_s = [gains.direct_per_s, *(stage.feed_per_s for stage in gains.stages)]
     scales = Scales(plan.phase_unit_s, plan.tuning_step, guard_bits=0)
@@ -143,16 +158,20 @@ def _configure(
         largest_input=detector.largest_output(plan),
         largest_sum=plan.limit * 2 ** (holdover.window_bits if holdover else 0),
     )
+    if is_draft and most < 0 and words.phase_bits and not plan.settings.steering:
+        narrower = words.model_copy(update={"phase_bits": plan.nco.phase_bits + most})
+        narrowed = replace(plan, settings=plan.settings.model_copy(update={"words": narrower}))
+        return _configure(narrowed, detector, gains, busy_cycles)
     if most < 0 and not (words.phase_bits or plan.settings.steering):  # coarser tuning steps make room
         coarser = replace(plan, most_phase_bits=plan.nco.phase_bits + most)
         return _configure(coarser, detector, gains, busy_cycles)
-    if most < (words.guard_bits or 0):
+    if most < (0 if is_draft else words.guard_bits or 0):
         remedy = f"guard_bits of at most {most}" if most >= 0 else f"{-most} fewer phase_bits or dac_bits"
         raise DesignError(f"The filter's words would overflow. Use {remedy}.")
-    scales = replace(scales, guard_bits=most if words.guard_bits is None else words.guard_bits)
+    scales = replace(scales, guard_bits=most if words.guard_bits is None else min(words.guard_bits, most))
     config = CoreConfig(
         system_hz=plan.system_hz,
-        inputs=supervision.inputs(plan, busy_cycles=busy_cycles),
+        inputs=supervision.inputs(plan, busy_cycles=busy_cycles or 0),
         detector=PhaseDetector(plan.settings.loop.detector, plan.ratio, detector.bang(plan)),
         filter=loop_filter.quantise(gains, scales, limit=plan.limit, mantissa_bits=words.mantissa_bits),
         oscillator=plan.nco,
@@ -204,7 +223,7 @@ def _choose_divider(
             )
         # The latency depends on which gains exist and hardly on their values, so a draft will tell it.
         gains = loop_filter.discretise(loop, period_s=plan.period_s, delay_s=0, lead_s=0)
-        draft = Datapath.of(_configure(plan, detector, gains, busy_cycles=0)[0])
+        draft = Datapath.of(_configure(plan, detector, gains, busy_cycles=None)[0])
         least = math.ceil(_SPARE * draft.busy_cycles * reference_hz * plan.clock_s)
         if divider >= least:
             return plan, draft

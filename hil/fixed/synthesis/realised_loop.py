@@ -180,6 +180,19 @@ class RealisedLoop:
             states, power = np.hstack([states, power @ states]), power @ power
         return 1 + states[0, :updates]
 
+    def state_gains(self, frequency_hz: ArrayLike) -> list[Complexes]:
+        """The gain from the phase error to each of the filter's states, for the project's own use.
+
+        :meta private:
+        """
+        w = self._w(frequency_hz)
+        states = [self._filter(w) - self.direct_per_s]
+        for stage in self.stages[:-1]:  # Each stage's own equation gives the state after it.
+            states.append(
+                (w * states[-1] - stage.feed_per_s) / stage.link + stage.leaky * (1 - w) * states[0]
+            )
+        return states
+
     def _w(self, frequency_hz: ArrayLike) -> Complexes:
         return -np.expm1(-2j * np.pi * self.period_s * np.asarray(frequency_hz, dtype=np.float64))
 

@@ -11,6 +11,7 @@ from hil.fixed.synthesis.loop_filter import Scales, coefficient, discretise
 from rtl.core.config import FastLock, HoldoverAverage, Inputs, Lock, Monitor, PhaseBuildOut
 
 _FAST_LOCK_DWELL = 8  # each gear lasts this many times 1 / gain: four time constants at a damping of 1
+_UNSATURATED_STEPS = 8  # so many steps of the time stamps must not saturate fast lock's widest gear
 _LEAST_REJECT_CYCLES = 8  # the monitor's count is uncertain by one clock, an eighth of this
 _ACCEPTED_SHARE = 0.75  # of the tolerance, so that a reference on the border is not taken and dropped in turn
 
@@ -138,12 +139,20 @@ def phase_build_out(plan: FrequencyPlan) -> PhaseBuildOut | None:
     return PhaseBuildOut(average_bits, slew, plan.phase(table.jump_beyond_s) if table.jump_beyond_s else 0)
 
 
+def least_limit_for_fast_lock(plan: FrequencyPlan) -> float:
+    """The narrowest frequency limit that leaves room for the design's fast lock; 0 if it has none."""
+    if not (table := plan.settings.fast_lock):
+        return 0.0
+    start_per_s = math.tau * table.start_hz if table.start_hz else 2 * plan.crossover_per_s
+    return _UNSATURATED_STEPS * plan.input_resolution_s * start_per_s
+
+
 def gears(plan: FrequencyPlan) -> int:
     """How many times fast lock halves its bandwidth on the way down to the designed loop."""
     if not (table := plan.settings.fast_lock):
         return 0
-    # The widest gear must be stable when sampled, and eight steps of the time stamps must not saturate it.
-    most_per_s = min(0.5 / plan.period_s, plan.limit / (8 * plan.input_resolution_s))
+    # The widest gear must be stable when sampled.
+    most_per_s = min(0.5 / plan.period_s, plan.limit / (_UNSATURATED_STEPS * plan.input_resolution_s))
     start_per_s = math.tau * table.start_hz if table.start_hz else most_per_s
     if not 2 * plan.crossover_per_s <= start_per_s <= most_per_s:
         least_hz, most_hz = plan.crossover_per_s / math.pi, most_per_s / math.tau

@@ -214,3 +214,48 @@ def test_the_recommended_bandwidth_is_the_models_best():
         assert best.least_s < best.now_s
         assert chosen < min(narrow, wide)
         assert chosen == pytest.approx(best.least_s, rel=0.05, abs=0)
+
+
+COARSE_DAC = {
+    "loop": {"bandwidth_hz": 3e-4}, "steering": {"dac_bits": 12}, "fast_lock": None, "holdover": None,
+    # The drift takes the DAC through many codes. Its pattern at any one of them is only bounded.
+    "lock": None, "noise": {"oscillator": {"adev_floor": 1e-11, "drift_ppm_per_day": 0.002}},
+}  # fmt: skip
+DRIFTING = {
+    "clock": {"reference_hz": 10, "output_hz": 10}, "loop": {"bandwidth_hz": 0.5},
+    "noise": {"reference": {"jitter_s": 3e-8, "drift_ppm_per_day": 2}, "oscillator": OFF},
+}  # fmt: skip
+
+
+@pytest.mark.parametrize(
+    ("name", "changes", "leading"),
+    [("gpsdo", {}, "reference"), ("gpsdo", COARSE_DAC, "DAC"), ("type2", DRIFTING, "reference")],
+)
+def test_the_allan_deviation_agrees_at_each_tau(name, changes, leading):
+    design = preset(name, **changes)
+    budget, output = noise_budget(design), settled(design, 2**19)
+    assert budget.adev_tau_s == pytest.approx([1, 10, 100])
+    assert max(budget.sources, key=lambda source: source.adev[0]).name == leading
+    # Each two taus of the record give at least one degree of freedom, and a deviation from n of them has a
+    # standard error of 1 / √(2 n). Allow three, and the 2.3 % that one of the budget's bins is wide.
+    allowed = 3 / np.sqrt(output.duration_s / budget.adev_tau_s) + 0.023
+    found = statistic(output, "oadev", taus=budget.adev_tau_s).value
+    assert (np.abs(found / budget.total.adev - 1) < allowed).all()
+
+
+def test_a_dac_that_adds_no_jitter_can_set_the_allan_deviation():
+    budget = noise_budget(preset("gpsdo", **COARSE_DAC))
+    dac, step = budget.source("DAC"), 0.4e-6 * 4.096 / 2**12
+    assert (dac.jitter_s / budget.total.jitter_s) ** 2 < 0.0005
+    # A step held for a second is white phase noise of step / √12, whose Allan deviation is √3 times that.
+    assert dac.adev[0] == pytest.approx(step / 2, rel=0.023) and dac.adev[0] > 0.95 * budget.total.adev[0]
+
+
+def test_far_above_the_bandwidth_the_allan_deviation_is_the_oscillators_own():
+    budget = noise_budget(preset("gpsdo", loop={"bandwidth_hz": 1e-5}, fast_lock=None, holdover=None))
+    clock = Clock.from_adev(5e-12, noise=Noise.WHITE_FREQUENCY) + Clock.from_adev(
+        5e-12, noise=Noise.FLICKER_FREQUENCY
+    )
+    assert budget.source("oscillator").adev == pytest.approx(
+        clock.adev([1, 10, 100], tau0_s=1), rel=0.023, abs=0
+    )

@@ -1,5 +1,6 @@
 """The bang-bang phase detector, which gives only the sign of the phase error."""
 
+import math
 from collections.abc import Iterator
 
 from hil.common.units import with_unit
@@ -17,6 +18,14 @@ class BangBangDesign(DetectorDesign):
 
     def largest_output(self, plan: FrequencyPlan) -> int:
         return self.bang(plan)
+
+    def mean_output(self, error_s: float, *, noise_s: float, bang_s: float) -> tuple[float, float]:
+        z = error_s / (math.sqrt(2) * noise_s)
+        return bang_s * math.erf(z), bang_s * math.sqrt(2 / math.pi) / noise_s * math.exp(-z * z)
+
+    def own_noise_s(self, bang_s: float) -> float:
+        # The output's power is bang_s², and the part that follows a Gaussian error has 2/π of it.
+        return bang_s * math.sqrt(1 - 2 / math.pi)
 
     def describe(self, bang_s: float) -> Iterator[str]:
         # For Gaussian jitter of deviation σ its mean gain is bang_s √(2/π) / σ, which is 1 at this σ.

@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 from hil.common.units import PPM
 from hil.fixed.synthesis.detectors.base import DetectorDesign
-from hil.fixed.synthesis.frequency_plan import FrequencyPlan
+from hil.fixed.synthesis.frequency_plan import FrequencyPlan, bits, wider_range
 from rtl.core.config import SLIP_LIMIT
 
 
@@ -23,9 +23,10 @@ class LinearDesign(DetectorDesign):
         return threshold_s, release_s, dwell_s
 
     def warnings(self, plan: FrequencyPlan) -> Iterator[str]:
+        yield from super().warnings(plan)
         hold_in = SLIP_LIMIT * plan.phase_unit_s * plan.pull_per_s
         if plan.loop.type == 1 and hold_in < plan.pull_in:
             yield (
                 f"This type-1 loop slips cycles beyond an offset of {hold_in / PPM:.3g} ppm. "
-                "Use more gain, more [words] cycle_bits, or a type-2 loop."
+                f"Use more gain or a type-2 loop, or {wider_range(plan.nco, bits(plan.pull_in / hold_in))}."
             )

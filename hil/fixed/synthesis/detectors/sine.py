@@ -1,5 +1,6 @@
 """The sine phase detector: the characteristic of a multiplier, over one output cycle."""
 
+import math
 from collections.abc import Iterator
 from fractions import Fraction
 
@@ -10,6 +11,7 @@ from hil.fixed.synthesis.frequency_plan import FrequencyPlan
 
 
 class SineDesign(DetectorDesign):
+    wraps = True
     peak_rad = 1.0
     undistorted_cycles = 0.012  # sin(x) / x is 0.999 at this share of a cycle
     overflow = "wraps to one cycle"
@@ -18,6 +20,15 @@ class SineDesign(DetectorDesign):
     @property
     def linear_range_s(self) -> float:
         return float(1 / self.output_hz) / 20
+
+    @property
+    def peak_error_s(self) -> float:
+        return float(1 / self.output_hz) / 4
+
+    def mean_output(self, error_s: float, *, noise_s: float, bang_s: float) -> tuple[float, float]:
+        per_s = math.tau * float(self.output_hz)
+        gain = math.exp(-((per_s * noise_s) ** 2) / 2)
+        return gain * math.sin(per_s * error_s) / per_s, gain * math.cos(per_s * error_s)
 
     def check_clocks(self, system_hz: Fraction) -> None:
         if self.output_hz > system_hz / 16:
@@ -39,5 +50,5 @@ class SineDesign(DetectorDesign):
         if (alias := float(1 / plan.ratio)) < 2 * plan.pull_in:
             yield (
                 f"The sine detector also locks falsely, at every {alias / PPM:.3g} ppm of offset. "
-                "Use the linear detector, or a lower output_hz."
+                'Use a lower output_hz, or set [loop] detector = "linear".'
             )
