@@ -105,7 +105,7 @@ def time_error_figure(records: Sequence[Record]) -> Figure:
 
 def frequency_figure(curves: Sequence[tuple[str, FrequencySeries]], *, simulated: bool = False) -> Figure:
     """Labelled frequency offsets against time. Long ones keep their peaks."""
-    figure, (axes,) = new_figure(height_in=3.0, simulated=simulated)
+    figure, (axes,) = new_figure(height_in=3.4, simulated=simulated)
     time_scale, time_unit = _time_unit(max(series.time_s[-1] for _, series in curves))
     largest = max(np.fmax.reduce(np.abs(series.value), initial=0) for _, series in curves)
     exponent = 3 * math.floor(math.log10(largest or 1) / 3)

@@ -1,5 +1,6 @@
 """The clean body of a table, parsed by polars. Whatever polars cannot read is handed back as text."""
 
+import operator
 import os
 from collections.abc import Iterator, Sequence
 
@@ -49,7 +50,11 @@ def _columns(text: bytes, separator: bytes | None, numeric: Sequence[bool]) -> l
         )
     except polars.exceptions.PolarsError:
         return None
-    if frame.height != count_lines(text) or any(column.has_nulls() for column in frame):
+    # An empty cell may be a damaged line, unless it is in a column of numbers that is empty throughout.
+    allowed = [(0, frame.height * (index > 0 and is_number)) for index, is_number in enumerate(numeric)]
+    if frame.height != count_lines(text) or not all(
+        map(operator.contains, allowed, frame.null_count().row(0))
+    ):
         return None
     frame = (
         frame if all(numeric) else frame.with_columns(polars.col(polars.String).str.strip_chars().cast(bytes))

@@ -54,6 +54,7 @@ def read_capture(
         several columns could.
     source
         The channel, program or server to read, where the file holds several. Part of its name is enough.
+        `all` reads a table or log as one series, whatever its labels.
     time_column
         The column of a table that says when each reading was taken: a number from 1, a heading, or `none`.
         Several, with commas between, are a date and a time, a day and a second, or year to second.
@@ -62,9 +63,9 @@ def read_capture(
     scale
         A factor by which to multiply the values, after which they are in `unit`. -1 turns their sign.
     nominal_hz
-        The frequency with which readings of frequency or period are compared; by default, a round or standard
-        one within 120 ppm of them. It is needed for offsets in Hz, and for phase in cycles, UI, degrees or
-        radians. A `Decimal` keeps more digits than a float.
+        The frequency with which frequencies, periods or time stamps are compared; by default, a round or
+        standard one within 120 ppm of them. It is needed for offsets in Hz, and for phase in cycles, UI,
+        degrees or radians. A `Decimal` keeps more digits than a float.
     wrap_s
         The period at which the readings wrap around, or 0 if they never do. By default a wrap at 1 s, at the
         sample interval or at 100 ns is undone if the readings plainly show it.

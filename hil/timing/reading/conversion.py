@@ -43,7 +43,8 @@ def to_record(readings: Readings, options: Options, name: str) -> Record:
             raise ReadError(f"has phase in {unit}. Give the clock's frequency with --nominal.")
         scale /= float(options.nominal_hz)
     if kind is Kind.TIMESTAMP:
-        readings, kind, scale = from_stamps(readings, scale, options.tau0_s), Kind.TIME_ERROR, 1
+        period_s = options.tau0_s or (float(1 / options.nominal_hz) if options.nominal_hz else None)
+        readings, kind, scale = from_stamps(readings, scale, period_s), Kind.TIME_ERROR, 1
     if options.time_columns == ():
         readings.times_s = None
     late = put_on_grid(readings, options.tau0_s)
@@ -60,7 +61,8 @@ def to_record(readings: Readings, options: Options, name: str) -> Record:
     elif kind is Kind.FREQUENCY:
         values = _integrated(readings, values + float(origin), tau0_s)
     else:
-        wrap_s = readings.wrap_s if options.wrap_s is None else options.wrap_s
+        stated_s = readings.wrap_s and readings.wrap_s * abs(options.scale or 1)
+        wrap_s = stated_s if options.wrap_s is None else options.wrap_s
         cycle_s = 1 / float(options.nominal_hz) if options.nominal_hz else 0.0
         values = moved_to_grid(unwrapped(values, wrap_s, tau0_s, cycle_s, notes), late, notes)
     if kind is Kind.INTERVAL:
@@ -75,7 +77,12 @@ def to_record(readings: Readings, options: Options, name: str) -> Record:
 def _refuse_unused(options: Options, readings: Readings, kind: Kind, unit: str) -> None:
     """Refuse any option that neither the layout nor the conversion acts on, since the user relies on it."""
     used = readings.used | ({"scale", "unit"} if readings.whole is None else set())
-    if unit in HERTZ or unit in CYCLES or kind is Kind.PERIOD:
+    if (
+        unit in HERTZ
+        or unit in CYCLES
+        or kind is Kind.PERIOD
+        or (kind is Kind.TIMESTAMP and not options.tau0_s)
+    ):
         used.add("nominal_hz")
     if kind in (Kind.TIME_ERROR, Kind.INTERVAL):
         used.add("wrap_s")

@@ -73,9 +73,9 @@ class DaemonLog:
             raise ReadError(if_empty)
         values, times_s, series = joined(offsets), joined(times), joined(labels)
         titles = [decode(name).strip() for name in codes]
-        if self.is_one_clock and options.source is None and len(codes) > 1:
-            title = ""
-            remarks = [merged_note({name: values[series == i] for i, name in enumerate(titles)}, self.unit)]
+        if options.source == "all" or (self.is_one_clock and options.source is None and len(codes) > 1):
+            merged = {name: values[series == code] for code, name in enumerate(titles)}
+            title, remarks = "", [merged_note(merged, self.unit), *self.remarks(b"")]
         else:
             title = choose_source(
                 dict(zip(titles, np.bincount(series).tolist(), strict=True)), options.source
@@ -87,7 +87,7 @@ class DaemonLog:
                 self.remarks(list(codes)[titles.index(title)]),
             )
         notes = [
-            f"Read as a {self.name} log{f' ({title})' if title else ''}. Its offsets are the servo's own "
+            f"Read as the {self.name} log{f' ({title})' if title else ''}. Its offsets are the servo's own "
             "estimates, not an independent measurement of the clock.",
             *remarks,
         ]

@@ -126,14 +126,14 @@ def names_fitting(names: Iterable[str], wanted: str | None) -> list[str]:
     return [name for name in partly if words and name.lower().split() == words] or partly
 
 
-def choose_source(counts: Mapping[str, int], wanted: str | None) -> str:
+def choose_source(counts: Mapping[str, int], wanted: str | None, hint: str = "") -> str:
     """The one series that `wanted` names, in whole or in part. `counts` gives the length of each."""
     fitting = names_fitting(counts, wanted)
     if len(fitting) == 1:
         return fitting[0]
     choices = listed((f"{name!r} ({counts[name]:,} readings)" for name in fitting or counts), most=8)
     cause = "holds several series" if fitting else f"has no series {wanted!r}"
-    raise ReadError(f"{cause}. Choose with --source from {choices}.")
+    raise ReadError(f"{cause}. Choose with --source from {choices}{hint}.")
 
 
 def merged_note(series: Mapping[str, Floats], unit: str) -> str:

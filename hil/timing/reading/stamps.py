@@ -36,8 +36,8 @@ def edge_grid(
         notes.append(f"Assumed: the edges are nominally {tau0_s:.9g} s apart; --tau0 sets it.")
     elif not math.isclose(tau0_s, grid.interval_s, rel_tol=0.05):
         raise ReadError(
-            f"has time stamps {with_unit(grid.interval_s, 's')} apart, which does not fit --tau0 {tau0_s:g}. "
-            "Correct it or leave it out."
+            f"has time stamps {with_unit(grid.interval_s, 's')} apart, which does not fit {tau0_s:g} s. "
+            "Correct --tau0 or --nominal, or leave it out."
         )
     return grid, tau0_s
 

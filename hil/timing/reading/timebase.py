@@ -127,6 +127,8 @@ def put_on_grid(readings: Readings, asked_s: float | None) -> Floats | None:
     if times is None:
         return None
     keep = np.isfinite(times)
+    if untimed := np.count_nonzero(~np.isnan(values[~keep])):
+        readings.notes.append(f"Dropped: {counted(untimed, 'reading')} with no readable time.")
     keep[1:] &= (times[1:] != times[:-1]) | ~np.isnan(values[1:])  # drop a message at a reading's time
     if not keep.all():
         times, values = times[keep], values[keep]
@@ -144,7 +146,7 @@ def put_on_grid(readings: Readings, asked_s: float | None) -> Floats | None:
         times, values = times[~repeats], values[~repeats]
         readings.notes.append(f"Rows that repeat the one before are dropped: {np.count_nonzero(repeats):,}.")
     stated_s = None if readings.times_are_counts else asked_s or readings.tau0_s
-    grid = place(times, readings.notes, resolution_s=readings.time_resolution_s, asked_s=stated_s)
+    grid = place(times, readings.notes, resolution_s=readings.time_resolution_s, asked_s=stated_s and asked_s)
     readings.values, readings.breaks = grid.spread(values), grid.breaks
     if not (readings.times_are_counts or math.isclose(stated_s or 0, grid.interval_s, rel_tol=1e-3)):
         if readings.tau0_s:

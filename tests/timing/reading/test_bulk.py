@@ -44,7 +44,17 @@ def test_values_are_those_of_pythons_float_to_the_bit():
 
 
 @pytest.mark.parametrize(
-    "row", ["{v}", "{t},{v}", "{t}, {v} ,", " {t:6}\t {v}  ", "{t};ok;{v}", "[{t}, 3, {v}]", "{t} {v} ns"]
+    "row",
+    [
+        "{v}",
+        "{t},{v}",
+        "{t}, {v} ,",
+        " {t:6}\t {v}  ",
+        "{t};ok;{v}",
+        "{t},,{v}",
+        "[{t}, 3, {v}]",
+        "{t} {v} ns",
+    ],
 )
 def test_odd_lines_are_read_the_same_by_either(read, monkeypatch, parsed_rows, row):
     values = np.round(np.random.default_rng(1).normal(0, 9, 900), 3).tolist()

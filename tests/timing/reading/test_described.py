@@ -106,6 +106,7 @@ def test_a_logic_analysers_edges(read):
     [
         (lambda t, s, v: f"AS G{s:02} 2024 2 29 23 {t:2} 0.000000 1 {v}e-9", "G07"),
         (lambda t, s, v: f"{60 * t},{s},{v}e-9", "7"),
+        (lambda t, s, v: f"{60 * t},id={s},{v}e-9", "id=7"),
     ],
 )
 @pytest.mark.parametrize("in_blocks", [False, True])
@@ -124,6 +125,21 @@ def test_a_column_of_states_is_one_series(read):
     [note] = [note for note in record.notes if "--source" in note]
     apart = float(note.split("up to ")[1].split()[0])
     assert apart * 1e9 == pytest.approx(abs(np.median(NS[:10]) - np.median(NS[10:])), rel=0.005)  # 3 digits
+
+
+def test_labels_that_only_look_like_series(read):
+    check(read(["time,sub,TE (ns)", *(f"{t // 4},{t % 4},{v}" for t, v in ROWS)]), tau0_s=0.25)
+    check(read(f"{t} {v}e-9 0x{int(abs(v) * 5):x}" for t, v in ROWS))
+    check(read((f"{t} {v}e-9 {'AB'[t % 2]}" for t, v in ROWS), source="all"))
+
+
+def test_a_column_of_times_alone_holds_time_stamps(read):
+    record = read(["time_s", *(f"{1000 + t + round(v) / 10_000:.4f}" for t, v in ROWS)], nominal_hz=1)
+    check(record, (round(NS[0]) - np.rint(NS)) * 1e5)
+
+
+def test_a_parabola_of_phase_is_no_logarithmic_axis(read):
+    check(read(["phase,temp", *(f"{t * t}e-9,{v}" for t, v in ROWS)]), np.arange(60) ** 2)
 
 
 def test_peerstats_has_the_sign_of_loopstats(read):

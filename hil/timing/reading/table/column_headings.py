@@ -15,7 +15,7 @@ _HEADINGS = (
 )
 _COUNT = re.compile(r"(index|idx|sample|reading|point|n|i|no|nr|row|count)( number| no| #)?")
 _TIME = re.compile(r"(\w+ )?(time|t|time ?stamp|mjd|elapsed|epoch|unix|utc)")
-_SOURCE = re.compile(r"(ch|chan|channel|source|server|peer|sat|satellite|prn)( \d+| id| name)?")
+_SOURCE = re.compile(r"(ch|chan|channel|source|server|peer|sat|satellite|prn|sensor|port)( \d+| id| name)?")
 # Units that no reading of time error or frequency has, or that have a prefix which `unit_named` lacks.
 FOREIGN_UNIT = re.compile(r"dB\w*|[mu]?V|[Vv]olts?|°C|mHz|[mun](rad|deg|UI|cyc)|ticks|LSB")
 # A heading is split into words at punctuation, and before the unit in a name like offsetNs.

@@ -75,7 +75,9 @@ def choose_columns(excerpt: Excerpt, options: Options, notes: list[str]) -> Colu
     times_repeat = time and len({tuple(row[i] for i in time) for row in excerpt.rows}) < 0.7 * len(
         excerpt.rows
     )
-    numbered = [i for i in numeric if options.source or times_repeat or headings[i].is_source]
+    numbered = [
+        i for i in numeric if options.source or times_repeat or headings[i].is_source or excerpt.label(i)
+    ]
     labels = [i for i, kind in enumerate(types) if kind == "t"]
     labels += [i for i in numbered if all(map(bytes.isdigit, excerpt.column(i)))]
     return Columns(headings, value, time, unit, tuple(i for i in labels if i not in (value, *time)))
@@ -117,8 +119,7 @@ def _unread_times(excerpt: Excerpt) -> list[str]:
 
 def _headings(excerpt: Excerpt) -> list[Heading]:
     """The heading of each column: from a line above the table, or else from a label in the rows."""
-    labels = [re.match(rb"[A-Za-z]\w*(?=[:=])|", field) for field in excerpt.labelled_row]
-    texts = {i: decode(label[0]) for i, label in enumerate(labels) if label}
+    texts = {index: decode(excerpt.label(index)).strip(" :=") for index in range(len(excerpt.types))}
     for skipped in ("u", "um"):  # a logger may give no heading to the dates that it puts before each row
         named = [index for index, kind in enumerate(excerpt.types) if kind not in skipped]
         if (skipped == "u" or len(named) > 1) and (above := _texts_above(excerpt, len(named))):
@@ -198,7 +199,7 @@ def _reading_column(excerpt: Excerpt, headings: list[Heading], spare: list[int],
     if len(spare) == 1:
         return spare[0]
     headed = [i for i in spare if headings[i].kind]
-    bare = [i for i in spare if excerpt.labelled_row[i:][:1] == excerpt.rows[0][i:][:1]]
+    bare = [i for i in spare if not excerpt.label(i)]
     varying = [
         i for i in spare if len(set(excerpt.column(i))) > 1 or headings[i].text or len(excerpt.rows) < 10
     ]

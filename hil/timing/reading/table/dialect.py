@@ -103,6 +103,10 @@ class Excerpt:
     def column(self, index: int) -> list[bytes]:
         return [row[index] for row in self.rows]
 
+    def label(self, index: int) -> bytes:
+        """What stands before a column's number in each row, such as `ch=`, if anything."""
+        return b"".join(self.labelled_row[index : index + 1]).removesuffix(self.rows[0][index])
+
 
 def find_table(head: bytes, first_line: int, decimal_comma: bool | None) -> Excerpt:
     """Work out a table's dialect from the start of a file. No row lies before `first_line`."""

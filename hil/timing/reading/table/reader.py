@@ -88,7 +88,12 @@ def _check_time_series(excerpt: Excerpt, columns: Columns, metadata: Metadata, o
         heading, places = columns.headings[axis], numbers(excerpt.column(axis))
         steps = np.diff(places[np.isfinite(places)])
         rises = len(steps) > 3 and steps.min() > 0 and steps.sum() > places[0] >= 0
-        is_logarithmic = rises and steps[-1] > 30 * steps[0] and np.mean(np.diff(steps) > 0) > 0.9
+        is_logarithmic = (
+            axis != columns.value
+            and rises
+            and steps[-1] > 30 * steps[0]
+            and np.mean(np.diff(steps) > 0) > 0.9
+        )
         if is_logarithmic or (
             rises and (heading.unit in HERTZ or heading.name in ("tau", "freq", "frequency"))
         ):
@@ -123,8 +128,8 @@ def _kind_shown(excerpt: Excerpt, columns: Columns, metadata: Metadata, options:
     """The kind of the readings where their form leaves only one, or else None.
 
     A TICC's `TI(A->B)` label and an HP counter's grouped seconds mean intervals. Steady values under a
-    comment about frequency are frequencies. Values with six or more decimals that grow evenly are time
-    stamps.
+    comment about frequency are frequencies. Values that grow evenly are time stamps, if they have six or
+    more decimals or a heading that says time.
     """
     texts = excerpt.column(columns.value)
     values = numbers(texts)
@@ -143,7 +148,8 @@ def _kind_shown(excerpt: Excerpt, columns: Columns, metadata: Metadata, options:
     step = typical_step(values)
     steady = step > 0 and np.mean(np.abs(np.diff(values) / step - 1) < 1e-3) > 0.7
     fits = math.isclose(step, options.tau0_s, rel_tol=1e-3) if options.tau0_s else step >= 0.005
-    if steady and fits and all(re.fullmatch(rb"-?\d+\.\d{6,}", text) for text in texts[1:-1]):
+    are_fine = all(re.fullmatch(rb"-?\d+\.\d{6,}", text) for text in texts[1:-1])
+    if steady and fits and (are_fine or (columns.headings[columns.value].is_time and not columns.time)):
         metadata.notes.append(
             "Assumed: the values are time stamps of edges, as they grow steadily; --kind sets it."
         )
@@ -202,7 +208,7 @@ def _time_scale(
         if 5e8 < times[1] * SECONDS[unit] < 5e9:
             return SECONDS[unit], f"Unix time in {unit}"
     # Daily values are dated at noon or midnight, to the five decimals that give about a second.
-    are_daily = "mjd" in metadata.comments or all(re.search(rb"\.(50*|0{5})$", text) for text in texts)
+    are_daily = "mjd" in metadata.comments or all(re.search(rb"\.(5|50{4,}|0{5})$", text) for text in texts)
     for first, last, name in ((40_000, 80_000, "Modified Julian Dates"), (2.44e6, 2.48e6, "Julian Dates")):
         if first < times[1] < last:
             if _count_days(times, tau0_s) or (are_daily and not tau0_s):

@@ -17,7 +17,7 @@ from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
 from hil.timing.reading.table.columns import Columns
 from hil.timing.reading.table.dialect import COMMENT, Excerpt, field_type
 from hil.timing.reading.table.file_metadata import Metadata
-from hil.timing.reading.table.series import choose_rows
+from hil.timing.reading.table.series import LabelColumn, choose_rows
 
 _SUMMARY = re.compile(rb"\s*(?:mean|average|avg|min|max|std|sigma|total|sum|count|n\s*[:=])", re.IGNORECASE)
 _TAIL_BYTES = 8000  # enough rows to show how the last one should look
@@ -165,6 +165,10 @@ class Rows:
             self.unit = base
         return np.array([SCALES.get(units[text], np.nan) for text in texts])
 
+    def _labels(self, index: int, codes: np.ndarray) -> LabelColumn:
+        names = [decode(self._excerpt.label(index) + name) for name in self._codes[index]]
+        return LabelColumn(self._columns.headings[index], names, codes)
+
     def finish(self, source: str | None) -> Readings:
         """The readings, or those of the series that `source` names."""
         values, last = joined(self._parts["values"]), self._last_values()
@@ -178,10 +182,8 @@ class Rows:
         readings = Readings(
             values=values[:end], whole=arrays.get("whole"), times_s=arrays.get("times"), notes=self._notes
         )
-        labels = {
-            i: (list(codes), arrays[i]) for i, codes in self._codes.items() if 0 < len(codes) <= _MOST_LABELS
-        }
-        choose_rows(readings, labels, self._columns, source)
+        labels = [self._labels(i, arrays[i]) for i in self._codes if 0 < len(self._codes[i]) <= _MOST_LABELS]
+        choose_rows(readings, labels, source, self._columns.are_edges)
         unreadable = np.isinf(readings.values)
         if count := int(np.count_nonzero(unreadable)):
             readings.values[unreadable] = np.nan

@@ -1,55 +1,69 @@
 """Telling apart the series in one table, by a column of labels such as channels, servers or satellites."""
 
 import re
+from dataclasses import dataclass
 
 import numpy as np
 
-from hil.common.text import decode
 from hil.timing.reading.readings import ReadError, Readings, choose_source, merged_note, names_fitting
-from hil.timing.reading.table.columns import Columns
+from hil.timing.reading.table.column_headings import Heading
 
-Labels = dict[int, tuple[list[bytes], np.ndarray]]
-"""For each column of labels, the different ones and the number of each row's among them."""
+_FEW = 8  # labels
 
 
-def choose_rows(readings: Readings, labels: Labels, columns: Columns, source: str | None) -> None:
+@dataclass(frozen=True, eq=False)
+class LabelColumn:
+    """A column of labels: the different ones, and the number of each row's among them."""
+
+    heading: Heading
+    names: list[str]
+    codes: np.ndarray
+
+    def counts(self, known: np.ndarray) -> dict[str, int]:
+        """How many of the known readings have each label. Damaged lines thus add no label."""
+        return {self.names[code]: n for code, n in enumerate(np.bincount(self.codes[known]).tolist()) if n}
+
+
+def choose_rows(readings: Readings, columns: list[LabelColumn], source: str | None, are_edges: bool) -> None:
     """Keep only the series that `source` names. Without it, refuse a table that plainly holds several."""
-    known = np.isfinite(readings.values)
-    counts = {
-        index: {decode(names[code]): n for code, n in enumerate(np.bincount(codes[known]).tolist()) if n}
-        for index, (names, codes) in labels.items()
-    }
-    if source is None:
-        for index in (index for index in counts if 1 < len(counts[index]) <= len(known) / 2):
-            names, codes = labels[index]
-            times = None if readings.times_s is None else readings.times_s[known]
-            are_addresses = all(re.fullmatch(r"(\d+\.){3}\d+", name) for name in counts[index])
-            is_text = not all(name.isdigit() for name in counts[index])
-            if are_addresses or columns.headings[index].is_source or _are_apart(codes[known], times, is_text):
-                choose_source(counts[index], None)
-            if is_text:
-                series = {decode(names[code]): readings.values[known & (codes == code)] for code in range(8)
-                          if code < len(names)}  # fmt: skip
-                readings.notes.append(merged_note(series, "in the file's unit"))
+    if source == "all" or not (source or columns):
         return
-    if not counts:
+    known = np.isfinite(readings.values)
+    if source is None:
+        for column in columns:
+            _check_one_series(readings, column, known)
+        return
+    if not columns:
         raise ReadError("names no series, so --source does not apply. Use --column to choose a column.")
-    index = max(
-        counts, key=lambda i: (source in counts[i], bool(names_fitting(counts[i], source)), len(counts[i]))
+    column = max(
+        columns, key=lambda c: (source in c.names, bool(names_fitting(c.names, source)), len(c.names))
     )
-    names, codes = labels[index]
-    mine = codes == list(map(decode, names)).index(choose_source(counts[index], source))
-    if columns.are_edges:  # a row repeats the level if another channel changed, and a row at zero is no edge
-        mine &= np.append(readings.values[0] != 0, codes[1:] != codes[:-1])
+    mine = column.codes == column.names.index(choose_source(column.counts(known), source))
+    if are_edges:  # a row repeats the level if another channel changed, and a row at time zero is no edge
+        starts_later = readings.whole is not None and readings.whole[0] + readings.values[0] != 0
+        mine &= np.append(starts_later, np.diff(column.codes) != 0)
     for name in ("values", "whole", "times_s"):
         if (array := getattr(readings, name)) is not None:
             setattr(readings, name, array[mine])
 
 
-def _are_apart(codes: np.ndarray, times: np.ndarray | None, is_text: bool) -> bool:
-    """Whether labels name separate series, and not states of one: they take turns, or share their times."""
-    changes = codes[1:] != codes[:-1]
-    if is_text and np.mean(changes) > 0.6:
-        return True
-    stalls = np.zeros_like(changes) if times is None else times[1:] <= times[:-1]
-    return bool(np.mean(stalls[changes]) >= 0.4 and np.sum(stalls[~changes]) <= 0.1 * np.sum(stalls))
+def _check_one_series(readings: Readings, column: LabelColumn, known: np.ndarray) -> None:
+    """Refuse labels that name separate series, and warn of those that may only be states of one."""
+    counts, codes = column.counts(known), column.codes[known]
+    if not 1 < len(counts) <= len(codes) / 2:
+        return
+    changes, is_text = np.diff(codes) != 0, not all(map(str.isdigit, counts))
+    in_rotation = np.mean(codes[len(counts) :] == codes[: -len(counts)]) > 0.6
+    take_turns = np.mean(changes) > 0.6 and (len(counts) <= _FEW or in_rotation)
+    times = np.arange(len(codes)) if readings.times_s is None else readings.times_s[known]
+    stalls = times[1:] <= times[:-1]
+    share_times = np.mean(stalls[changes]) >= 0.4 and np.sum(stalls[~changes]) <= 0.1 * np.sum(stalls)
+    are_addresses = all(re.fullmatch(r"(\d+\.){3}\d+", name) for name in counts)
+    # Numbers under some other heading, such as a count within each second, can share their times too.
+    are_apart = (take_turns or share_times) if is_text else (share_times and not column.heading.text)
+    if are_apart or are_addresses or column.heading.is_source:
+        choose_source(counts, None, ", or give --source all if they are one")
+    if is_text or share_times:
+        values = readings.values[known]
+        series = {name: values[codes == column.names.index(name)] for name in list(counts)[:_FEW]}
+        readings.notes.append(merged_note(series, "in the file's unit"))
