@@ -27,7 +27,7 @@ from instruments.visa import VisaHost
 
 TRAFFIC_FORMAT_VERSION = 1
 _FORMAT = "pllbench traffic"
-_LARGEST_BYTES = 32_000_000
+_LARGEST_BYTES = 64_000_000  # enough for the whole of a transfer measurement of the synce preset
 _LEAST_BYTES, _MOST_BYTES = 10_000, 1_000_000_000  # the range of the limit on a log's size
 _CUT_BYTES = 200  # room for the line that says what was cut
 _SHOWN_BYTES = 40

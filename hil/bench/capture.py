@@ -133,6 +133,8 @@ def capture(
                 raise type(error)(
                     f"{error}. The {writer.samples:,} readings before that are in {out}."
                 ) from error
+            except BenchError as error:
+                raise BenchError(f"{error} The first {writer.samples:,} readings are in {out}.") from error
     if fault:
         tell(f"{fault} Statistics that span the gaps may be wrong. {CLEARANCE_REMEDY}")
     return Capture(
