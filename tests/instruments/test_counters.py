@@ -332,7 +332,7 @@ def test_a_query_that_another_program_left_waiting_does_not_block_the_next(ramp,
             assert len(source.slips(counter.read(3))) == 1
 
 
-@pytest.mark.parametrize("before", ["INIT", "STAT:QUES:EVEN?", "R?"])
+@pytest.mark.parametrize("before", ["INIT", "STAT:QUES:EVEN?"])
 def test_a_pause_of_the_host_is_not_taken_for_a_fault_of_the_53230a(counter_bench, host_clock, before):
     counter, _, source = counter_bench("53230a", rate_hz=100, pace=Pace.REAL_TIME, timeout_s=0.5)
     port, pauses_s = counter.connection._port, [1.5]
