@@ -13,6 +13,7 @@ from rtl import Status
 
 OFFSET_SLOTS = 64
 """About how many slots `DutLink.offset_ppm` takes."""
+_TAKEN_ABOVE = 0.6  # of the reference's frequency; the frequency monitor's tolerance is at most a quarter
 
 
 @dataclass
@@ -50,6 +51,12 @@ class DutLink:
 
     def prepare(self) -> None:
         """Let the loop follow the first reference, and switch the bypass on in case the output is muted."""
+
+    def keep_to_first_reference(self) -> None:
+        """Prefer the first reference, if the start signal is fast enough to be taken for the second.
+
+        At any slower rate the device's own priority is left as it is.
+        """
 
     def set_bypass(self, on: bool) -> None:
         """Choose what the output pin carries.
@@ -97,6 +104,16 @@ class DutLink:
         """
         self.timer.wait(self.dut.locking_s)
 
+    def relock(self) -> None:
+        """Wait for lock after the reference's phase may have jumped, and do not wait for a slew back.
+
+        Raises
+        ------
+        DutError
+            If a board has not locked within `Dut.lock_limit_s`.
+        """
+        self.await_lock()
+
     def await_following(self) -> None:
         """Give the DUT time to accept the reference again, after the generator's phase may have jumped."""
         self.timer.wait(4 * self.dut.monitor.gate_s + 4 * self.dut.period_s)
@@ -132,9 +149,12 @@ class BoardLink(DutLink):
 
     def prepare(self) -> None:
         self.board.set_mode(Mode.AUTOMATIC)
-        if self.dut.reference_inputs == 2:
-            self.board.prefer(1)
+        self.keep_to_first_reference()
         self.set_bypass(True)
+
+    def keep_to_first_reference(self) -> None:
+        if self.dut.reference_inputs == 2 and self.timer.rate_hz > self.dut.reference_hz * _TAKEN_ABOVE:
+            self.board.prefer(1)
 
     def set_bypass(self, on: bool) -> None:
         self.board.set_bypass(on)
@@ -157,6 +177,15 @@ class BoardLink(DutLink):
         if not self.await_status(Status.LOCKED, NOT_FOLLOWING, limit_s := self.dut.lock_limit_s):
             raise DutError(f"No lock within {with_unit(limit_s, 's')}: {self._why_unlocked()}")
         self.set_bypass(False)
+
+    def relock(self) -> None:
+        self.await_following()
+        self.timer.wait(2 * self.dut.dwell_s)  # the lock detector takes this long to notice
+        if self.dut.recovery_slope and not self.status() & Status.LOCKED:
+            self.board.set_mode(Mode.FREE_RUN)  # after this the NCO jumps into line, as at power-up
+            self.timer.wait(4 * self.dut.period_s)
+            self.board.set_mode(Mode.AUTOMATIC)
+        self.await_lock()
 
     def await_following(self) -> None:
         dut = self.dut

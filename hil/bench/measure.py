@@ -16,10 +16,12 @@ from hil.bench.dut import Dut, dut_on, make_dut
 from hil.bench.errors import BenchError, DutError
 from hil.bench.experiments import EXPERIMENTS
 from hil.bench.experiments.base import Experiment, ExperimentPlan, R
+from hil.bench.output_frequency import FrequencyFinding, frequency_duration_s, judge_frequency, read_frequency
 from hil.bench.provenance import Provenance
+from hil.bench.rates import start_rate
 from hil.bench.results import Check, Result
-from hil.bench.session import open_session
-from hil.bench.startup import start_up
+from hil.bench.session import BenchSession, open_session
+from hil.bench.startup import bring_to_lock, go_on_at
 from hil.bench.store import RunFolder
 from hil.bench.virtual.bench import reachable
 from hil.common.units import counted, with_unit
@@ -61,7 +63,11 @@ def duration_s(experiment: Experiment[R], design: Design, *, bench: Bench | None
     """
     bench = bench or make_bench()
     dut = dut_on(bench, design)
-    return _SET_UP_S + dut.locking_s + _checked_plan(experiment, dut, bench).duration_s
+    return _SET_UP_S + _reading_s(_checked_plan(experiment, dut, bench), dut, bench)
+
+
+def _reading_s(plan: ExperimentPlan, dut: Dut, bench: Bench) -> float:
+    return dut.locking_s + frequency_duration_s(dut, bench) + plan.duration_s
 
 
 def measure(
@@ -131,20 +137,19 @@ def measure(
         provenance = _present_provenance(dut, session.settings)
         if folder:
             provenance = folder.claim(request, provenance, overwrite=overwrite, repeatable=bench.virtual)
-        total, done = math.ceil((dut.locking_s + plan.duration_s) * plan.rate_hz), 0
+        total, done = math.ceil(_reading_s(plan, dut, bench) * plan.rate_hz), 0.0
 
         def count(readings: int) -> None:
             nonlocal done
-            done += readings
+            done += readings * float(plan.rate_hz / session.timer.rate_hz)  # as if at the plan's rate
             if progress:
-                progress(min(done, total - 1), total)
+                progress(min(round(done), total - 1), total)
 
         session.timer.on_slots = count
         count(0)
         notes = [*plan.notes, *([f"The virtual board ran {device.name}."] if device else [])]
         try:
-            start_up(session, plan.rate_hz)
-            acquisitions = plan.run(session)
+            frequency, acquisitions = _carry_out(plan, session, folder)
         except DutError as error:
             return _labelled(_failure(experiment, design, error), dut, notes, provenance, simulated=simulated)
         notes += session.notes
@@ -154,7 +159,27 @@ def measure(
             folder.write(request, names=[acquisition.name for acquisition in acquisitions], notes=notes)
     if progress:
         progress(total, total)
-    return _judged(experiment, dut, acquisitions, notes, provenance)
+    result = _judged(experiment, dut, frequency, acquisitions)
+    return _labelled(result, dut, notes, provenance, simulated=simulated)
+
+
+def _carry_out(
+    plan: ExperimentPlan, session: BenchSession, folder: RunFolder | None
+) -> tuple[FrequencyFinding, list[Acquisition]]:
+    """Lock, establish the output's frequency, and run the experiment unless that is wrong."""
+    dut, bench, rate_hz = session.dut, session.bench, plan.rate_hz
+    # The usual rates are too slow for a second reference input, so the board's priority is left alone.
+    bring_to_lock(session, start_rate(dut, bench, float(rate_hz)) if plan.prelude else rate_hz)
+    sawteeth = read_frequency(session)
+    frequency = judge_frequency(dut, sawteeth, generator=bool(bench.generator))
+    if folder:
+        folder.frequency_names = [acquisition.name for acquisition in sawteeth]
+    if frequency.wrong:
+        return frequency, []
+    first = plan.prelude(session) if plan.prelude else []
+    if bench.generator:
+        go_on_at(session, rate_hz)
+    return frequency, first + plan.run(session)
 
 
 def compare(
@@ -191,10 +216,11 @@ def compare(
     """
     stored = RunFolder(Path(folder))
     run = stored.read()
-    if not stored.finished(run):
-        raise BenchError(
-            f"The run in {folder} is unfinished. Give the same `pllbench measure` command to resume it."
-        )
+    unfinished = BenchError(
+        f"The run in {folder} is unfinished. Give the same `pllbench measure` command to resume it."
+    )
+    if not (names := run["frequency"] + run["takes"]) or not all(map(stored.holds, names)):
+        raise unfinished
     request = run["request"]
     try:
         name, options = request["experiment"], dict(request["options"])
@@ -218,22 +244,36 @@ def compare(
     experiment._require_linear(dut)
     if not same:
         notes.append(f"The run was planned for another design than {design.name}.")
-    acquisitions = list(map(stored.load, run["takes"]))
-    return _judged(experiment, dut, acquisitions, notes, stored.provenance(run, acquisitions[0]))
+    sawteeth, acquisitions = (list(map(stored.load, run[key])) for key in ("frequency", "takes"))
+    first = [*sawteeth, *acquisitions][0]
+    frequency = judge_frequency(dut, sawteeth, generator="generator" in first.settings)
+    if not (acquisitions or frequency.wrong):
+        raise unfinished
+    simulated = any(each.simulated for each in (*sawteeth, *acquisitions))
+    result = _judged(experiment, dut, frequency, acquisitions)
+    return _labelled(result, dut, notes, stored.provenance(run, first), simulated=simulated)
 
 
 def _judged(
-    experiment: Experiment[R],
-    dut: Dut,
-    acquisitions: list[Acquisition],
-    notes: list[str],
-    provenance: Provenance,
+    experiment: Experiment[R], dut: Dut, frequency: FrequencyFinding, acquisitions: list[Acquisition]
 ) -> R:
-    try:
-        result = experiment.judge(dut, acquisitions)
-    except DutError as error:
-        result = _failure(experiment, dut.design, error)
-    return _labelled(result, dut, notes, provenance, simulated=any(each.simulated for each in acquisitions))
+    """The experiment's result with the check of the output's frequency, or that check alone if it failed."""
+    if frequency.wrong:
+        cause = f"{frequency.checks[0].detail} Nothing else was judged. Check the device's frequency plan."
+        result = cast(R, experiment.result_type(design=dut.design, checks=(), causes=(cause,)))
+    else:
+        try:
+            result = experiment.judge(dut, acquisitions)
+        except DutError as error:
+            result = _failure(experiment, dut.design, error)
+    if not result.all_checks and not frequency.wrong:  # the frequency alone must not make it a pass
+        result = replace(result, checks=(Check(experiment.name, Verdict.INCONCLUSIVE, "It judged nothing."),))
+    return replace(
+        result,
+        checks=(*result.checks, *frequency.checks),
+        notes=(*result.notes, *frequency.notes),
+        sensitivity=(*result.sensitivity, frequency.defect),
+    )
 
 
 def _failure(experiment: Experiment[R], design: Design, error: DutError) -> R:

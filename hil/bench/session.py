@@ -80,7 +80,7 @@ class BenchSession:
 
     def acquire(
         self, name: str, procedure: Callable[[Recorder], None], *, attempts: int = 3, timed: bool = True,
-        invalid: Callable[[Acquisition], object] = lambda acquisition: False,
+        invalid: Callable[[Acquisition], object] = lambda acquisition: False, resume: bool = True,
     ) -> Acquisition:  # fmt: skip
         """Make an acquisition and store it, or load it if an interrupted run had already finished it.
 
@@ -97,6 +97,8 @@ class BenchSession:
             Whether the verdict needs every slot's time. If so, a gap of unknown length forces another try.
         invalid
             Says whether an acquisition should be tried again. The last try is kept regardless.
+        resume
+            Whether an earlier run's capture of this name may stand in for it.
 
         Returns
         -------
@@ -112,7 +114,7 @@ class BenchSession:
             If an instrument fails for good.
         """
         counter, folder = self.timer.counter, self._folder
-        if folder and folder.holds(name):
+        if resume and folder and folder.holds(name):
             self.resumed += 1
             acquisition = folder.load(name)
             self.timer.on_slots(len(acquisition.intervals_s))

@@ -12,12 +12,41 @@ _PARKED, _PARKING_SLACK = 0.35, 0.1  # the interval to aim for, and how near is 
 
 def start_up(session: BenchSession, rate_hz: Fraction) -> None:
     """Take every step in turn. `doctor` takes them one at a time."""
+    bring_to_lock(session, rate_hz)
+    if _needs_parking(session, rate_hz):
+        _park(session)
+
+
+def bring_to_lock(session: BenchSession, rate_hz: Fraction) -> None:
     start_signals(session, rate_hz)
     start_counter(session)
     check_cables(session)
     session.link.await_lock()
-    if session.bench.generator and rate_hz > min(session.dut.reference_hz, session.dut.output_hz) / 2:
+
+
+def set_start_rate(session: BenchSession, rate_hz: Fraction) -> None:
+    """Change the rate of the start signal, and so its phase. The reference is not touched."""
+    session.timer.counter.stop()
+    session.timer.rate_hz = Fraction(repr(session.generator.set_frequency(START, float(rate_hz))))
+    start_counter(session)
+
+
+def go_on_at(session: BenchSession, rate_hz: Fraction) -> None:
+    """From a lock at another start rate, leave the bench as `start_up` at this rate would."""
+    set_start_rate(session, rate_hz * session.reference_hz / session.dut.reference_hz)
+    session.link.keep_to_first_reference()
+    if _needs_parking(session, rate_hz):
+        # After a change of frequency, a generator may restart both channels at its next phase step.
+        session.timer.counter.stop()
+        session.generator.step_phase(START, 0)
+        start_counter(session)
+        session.link.relock()
         _park(session)
+
+
+def _needs_parking(session: BenchSession, rate_hz: Fraction) -> bool:
+    slowest_hz = min(session.dut.reference_hz, session.dut.output_hz)
+    return bool(session.bench.generator) and rate_hz > slowest_hz / 2
 
 
 def start_signals(session: BenchSession, rate_hz: Fraction) -> None:

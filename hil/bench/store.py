@@ -33,6 +33,8 @@ class RunFolder:
         self.path = Path(path)
         self._manifest = self.path / "run.json"
         self._provenance = Provenance()
+        self.frequency_names: list[str] = []
+        """The acquisitions that establish the output's frequency, which `write` lists apart."""
         self._log: Path | None = None
         self._refused = False
 
@@ -109,7 +111,8 @@ class RunFolder:
                 run = json.loads(file.read(_LARGEST_BYTES))
             if run["format_version"] > RUN_FORMAT_VERSION:
                 raise BenchError(f"{self._manifest} is from a later release. Upgrade pllbench to read it.")
-            if isinstance(run["request"], dict) and all(map(_NAME.fullmatch, run["takes"])):
+            names = [*run["takes"], *run.setdefault("frequency", [])]
+            if isinstance(run["request"], dict) and all(map(_NAME.fullmatch, names)):
                 return run
         raise self.damaged()
 
@@ -166,7 +169,7 @@ class RunFolder:
 
     def write(self, request: Mapping[str, Any], *, names: list[str], notes: list[str]) -> None:
         run = {"format_version": RUN_FORMAT_VERSION, "request": request, "takes": names, "notes": notes}
-        run["provenance"] = asdict(self._provenance)
+        run |= {"frequency": self.frequency_names, "provenance": asdict(self._provenance)}
         self.path.mkdir(parents=True, exist_ok=True)
         draft = self._manifest.with_suffix(".part")
         draft.write_text(json.dumps(run, indent=2) + "\n", encoding="utf-8")

@@ -49,7 +49,7 @@ def test_measure_keeps_captures_a_report_and_junit_and_compare_agrees(pllbench, 
     suite = ElementTree.parse("j.xml").find("testsuite")
     assert design.name in suite.get("name") and "simulated" in suite.get("name")
     assert int(suite.get("failures")) == len(suite.findall("testcase/failure")) > 0
-    assert int(suite.get("tests")) == len(suite.findall("testcase")) == 5
+    assert int(suite.get("tests")) == len(suite.findall("testcase")) == 6
 
     again = pllbench("compare", design, "run", "--json")
     assert (again.status, again.json["points"], again.json["simulated"]) == (1, run.json["points"], True)
@@ -99,7 +99,7 @@ def test_an_interrupted_sweep_resumes_and_a_finished_one_is_not_passed_off_as_ne
         assert Path("run/captures/tone-02.txt").read_bytes() == kept
         assert "holds a finished run" in pllbench(*line, *FEW).err
         assert pllbench(*line, "--range", "10,10", "--overwrite").status == 0
-        assert [path.name for path in Path("run/captures").iterdir()] == ["tone-01.txt"]
+        assert [path.name for path in Path("run/captures").glob("tone*")] == ["tone-01.txt"]
 
 
 @pytest.mark.parametrize(

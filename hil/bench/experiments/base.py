@@ -38,12 +38,16 @@ class ExperimentPlan:
         `BenchSession.acquire`, and returns those that are to be judged.
     notes
         Sentences for the result's notes, such as that a sweep had to be shortened.
+    prelude
+        Is called before `run`, while the bench has not yet written a board's priority of references. It may
+        leave the start signal at any rate. Its acquisitions come first among those that are judged.
     """
 
     rate_hz: Fraction
     duration_s: float
     run: Callable[[BenchSession], list[Acquisition]]
     notes: tuple[str, ...] = ()
+    prelude: Callable[[BenchSession], list[Acquisition]] | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
