@@ -2,6 +2,7 @@
 
 ladders   A device with twice the defect that a run says it would catch must fail.
 designs   A correct device of a random design must pass, and the advice of a run that does not must work.
+advice    The advice after a run that was too short must work.
 seeds     A correct device of one design must pass with any seed, and the error bars must hold the truth.
 capture   The speed of the virtual bench.
 
@@ -16,6 +17,7 @@ from pathlib import Path
 
 import numpy as np
 from common import check
+from verdicts import clocks
 from verdicts.designs import preset
 from verdicts.ladders import LADDERS, RANDOM_DESIGNS
 from verdicts.trials import Tally, climb, survey
@@ -24,7 +26,7 @@ from hil.bench import TransferResult, capture, measure
 from hil.bench.experiments import EXPERIMENTS
 from hil.timing import Verdict
 
-PARTS = ("ladders", "designs", "seeds", "capture")
+PARTS = ("ladders", "designs", "advice", "seeds", "capture")
 LEAST_CAUGHT, MOST_FAILURES, LEAST_PASSES = 0.95, 0.02, 0.9
 STATED = 0.95
 CAPTURE_READINGS, CAPTURE_TARGET = 2_000_000, 200_000
@@ -42,7 +44,7 @@ def show(tally: Tally) -> None:
 
 def ladders(name: str, seeds: range) -> bool:
     met = True
-    for ladder in (each for each in LADDERS if each.experiment.name == name):
+    for ladder in (each for each in LADDERS + clocks.LADDERS if each.experiment.name == name):
         for defect, tally in climb(ladder, seeds).items():
             show(tally)
             met &= share(f"{ladder.name}: fails {defect}", tally.counts["fail"], len(seeds), LEAST_CAUGHT)
@@ -50,7 +52,7 @@ def ladders(name: str, seeds: range) -> bool:
 
 
 def designs(name: str, seeds: range) -> bool:
-    show(tally := survey(EXPERIMENTS[name](), seeds, RANDOM_DESIGNS[name]))
+    show(tally := survey(EXPERIMENTS[name](), seeds, (RANDOM_DESIGNS | clocks.RANDOM_DESIGNS)[name]))
     counts, run = tally.counts, len(seeds) - tally.counts["refused"]
     print(f"{name}: {counts['refused']} of {len(seeds)} random designs were refused")
     return all(
@@ -60,6 +62,12 @@ def designs(name: str, seeds: range) -> bool:
             share(f"{name}: advice that led to a pass", counts["advice worked"], counts["advised"], 1.0),
         ]
     )
+
+
+def advice(name: str, seeds: range) -> bool:
+    experiment, draw = clocks.TOO_SHORT[name]
+    worked = survey(experiment, seeds, draw).counts["advice worked"]
+    return share(f"{name}: short runs that passed as advised", worked, len(seeds), 1.0)
 
 
 def verdicts(name: str, seeds: range) -> bool:
@@ -129,8 +137,10 @@ def main() -> int:
     for name in options.experiments:
         if "ladders" in parts:
             met.append(ladders(name, seeds))
-        if "designs" in parts and name in RANDOM_DESIGNS:
+        if "designs" in parts:
             met.append(designs(name, drawn))
+        if "advice" in parts and name in clocks.TOO_SHORT:
+            met.append(advice(name, seeds))
         if "seeds" in parts:
             met.append(verdicts(name, seeds))
     return 0 if all(met) else 1

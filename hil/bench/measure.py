@@ -219,7 +219,7 @@ def compare(
     unfinished = BenchError(
         f"The run in {folder} is unfinished. Give the same `pllbench measure` command to resume it."
     )
-    if not (names := run["frequency"] + run["takes"]) or not all(map(stored.holds, names)):
+    if not (names := [*run["frequency"], *run["takes"]]) or not all(map(stored.holds, names)):
         raise unfinished
     request = run["request"]
     try:

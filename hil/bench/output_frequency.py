@@ -106,8 +106,8 @@ def _rates_hz(dut: Dut, bench: Bench) -> list[Fraction]:
     # A second reference input is teed to the start signal, and must take none of the rates for a reference.
     if dut.reference_inputs == 2 and most_hz < 3 * reference_hz:
         most_hz = min(most_hz, reference_hz / 3)
-    # The rates are spread over the third below the highest.
-    counts = (math.ceil(output_hz / most_hz * (1 + part / 3) - part) + part for part in _FRACTIONS)
+    # The rates are spread over the octave below the highest.
+    counts = (math.ceil(output_hz / most_hz * (1 + part) - part) + part for part in _FRACTIONS)
     return [Fraction(f"{output_hz / count:.6f}") for count in counts]
 
 
@@ -130,12 +130,15 @@ def read_frequency(session: BenchSession) -> list[Acquisition]:
     if not session.bench.generator:
         return []
     usual_hz = session.timer.rate_hz
+    session.timer.wait(session.dut.period_s)  # so that no reading still waits for an edge of the bypass
     acquisitions, sawteeth = _read_at_each_rate(session)
-    if sawteeth.roughly_nominal and not sawteeth.nominal:  # it may only be that the loop is still settling
+    if sawteeth.nominal:
+        return acquisitions
+    # One wild reading must not fail the device, nor must a loop that is still settling.
+    if sawteeth.roughly_nominal:
         set_start_rate(session, usual_hz)
         session.timer.wait(session.dut.settled_s)
-        acquisitions, _ = _read_at_each_rate(session)
-    return acquisitions
+    return _read_at_each_rate(session)[0]
 
 
 def _read_at_each_rate(session: BenchSession) -> tuple[list[Acquisition], _Sawteeth]:

@@ -4,11 +4,13 @@ import math
 from dataclasses import replace
 
 import numpy as np
+from scipy.fft import next_fast_len
 
 from hil.bench.acquisition import Acquisition, Segment
 from hil.bench.dut import Dut
 from hil.common.arrays import Floats
 from hil.fixed import Source, Stimulus, simulate
+from hil.timing import Record
 
 _SEEDS = 1_000_000  # well away from any that a user gives the virtual bench
 
@@ -29,6 +31,43 @@ def oscillator_ppm(dut: Dut, acquisition: Acquisition, segment: Segment) -> floa
     steps = steps[~np.isnan(steps)] + float(per_slot % 1) + float(per_slot) * 1e-6 * rough_ppm
     turn = np.mean(np.exp(1j * math.tau * steps)) if len(steps) else 0
     return rough_ppm - (1e6 * float(np.angle(turn)) / math.tau / float(per_slot) if abs(turn) > 0.5 else 0)
+
+
+def rounding_s(dut: Dut, record: Record) -> Floats:
+    """The time error that rounding to the system clock may put in this record of a locked output.
+
+    An NCO's edges lie on the oscillator's grid, so the readings modulo one step are the sawtooth that this
+    very oscillator makes, however it drifts. A run of the model has another, which may alias to other taus.
+    The time stamps are rounded to the same grid, and at worst the loop passes that on in phase.
+    Nothing is known of an external PLL's grid, so its rounding is taken to be white.
+    """
+    step_s, count = dut.output_resolution_s, record.samples
+    if not dut.has_nco:
+        return np.random.default_rng(_SEEDS).uniform(-0.5, 0.5, count) * step_s * dut.external
+    sawtooth_s = np.nan_to_num(record.time_error_s % step_s - step_s / 2)
+    size = next_fast_len(count, real=True)
+    hz = np.fft.rfftfreq(size, record.tau0_s)
+    known_hz = np.geomspace(hz[1], hz[-1], 500)
+    passed = np.interp(hz, known_hz, abs(dut.design.continuous.transfer(known_hz)))
+    gain = 1 + passed * dut.input_resolution_s / step_s
+    return np.fft.irfft(np.fft.rfft(sawtooth_s - sawtooth_s.mean(), size) * gain, size)[:count]
+
+
+def hunting_s(dut: Dut) -> float:
+    """Bound the part of the time stamps' rounding errors that one run of the model may not show.
+
+    A steered clock is locked to the reference, so no offset sweeps its edges across the steps. The loop hunts
+    instead, in a pattern that depends on where between two steps it has to settle. The error is within half a
+    step q, and jitter of rms s on the reference dithers its pattern down by::
+
+        exp(-2 (π s / q)²)
+    """
+    if dut.has_nco or not (step_s := dut.input_resolution_s):
+        return 0.0
+    jitter_s = dut.design.settings.noise.reference.jitter_s or 0.0
+    if capture := Source.of(dut.design, "reference").capture:
+        jitter_s = math.hypot(jitter_s, float(np.nanstd(np.diff(capture.time_error_s))) / math.sqrt(2))
+    return step_s / 2 * math.exp(-2 * (math.pi * jitter_s / step_s) ** 2)
 
 
 class OutputModel:

@@ -75,7 +75,7 @@ def test_a_dut_error_becomes_a_failed_result_of_its_own_type(example, type2):
             raise DutError("No edges.")
 
     result = measure(Unjudgeable(), type2)
-    assert (result.experiment, result.verdict, result.reason, result.simulated) == (
+    assert (result.experiment, result.verdict, result.causes[0], result.simulated) == (
         "hold-in",
         Verdict.FAIL,
         "No edges.",

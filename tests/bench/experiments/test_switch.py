@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import pytest
 
 from hil.bench import (
@@ -15,7 +17,8 @@ def test_switch_tries_several_phases_and_fails_a_hit(synce, failed):
     with VirtualBench(synce) as bench, Board(bench.bench.board.resource, synce) as board:
 
         def hit_once_switched(done, total):
-            if board.status() & Status.SECOND_SELECTED and not board.phase_offset_s():
+            # In the first quarter of the run the board's own priority is tested.
+            if done > total / 4 and board.status() & Status.SECOND_SELECTED and not board.phase_offset_s():
                 board.set_phase_offset(60e-9)  # three clocks
 
         result = measure(Switch(), synce, bench=bench.bench, progress=hit_once_switched)
@@ -39,3 +42,22 @@ def test_a_switch_need_not_wait_for_the_holdover_average(synce):
     slow_average = synce.changed(holdover={"window_s": 500})
     assert duration_s(Switch(), slow_average) == duration_s(Switch(), synce)
     assert measure(Switch(), slow_average).verdict is Verdict.PASS
+
+
+@pytest.fixture(scope="module")
+def quick(synce):
+    return synce.changed(clock={"reference_hz": 200, "output_hz": 200})
+
+
+@pytest.mark.parametrize("keys", [{"preferred": 2}, {"preferred": 2, "revertive": False}])
+def test_the_priority_that_is_judged_is_the_device_s_own(quick, failed, keys):
+    other = quick.changed(references=keys)
+    assert failed(measure(Switch(), quick, device=other)) == ["priority", "reversion"]
+    assert measure(Switch(), other).verdict is Verdict.PASS
+
+
+def test_the_advice_after_a_watch_too_short_for_its_mask_works(quick):
+    short = Switch(seconds=1, masks=["g8262-opt1-switch"])
+    result = measure(short, quick)
+    assert result.verdict is Verdict.INCONCLUSIVE
+    assert measure(replace(short, **result.advice), quick).verdict is Verdict.PASS

@@ -143,7 +143,7 @@ def test_a_tone_of_two_clocks_is_neither_a_pass_nor_a_failure(type2, frequency_h
     """The roundings at the input and the output mix, and bias such a tone by far more than its noise."""
     result = measure(Transfer(range_hz=(frequency_hz, frequency_hz), amplitude_s=40e-9), type2, seed=seed)
     assert result.verdict is Verdict.INCONCLUSIVE
-    assert result.reason.startswith("Noise")
+    assert result.causes[0].startswith("Noise")
 
 
 @pytest.mark.parametrize(
@@ -209,7 +209,7 @@ def test_a_noisy_output_is_recorded_for_longer(type2, tmp_path):
     jittery = type2.changed(noise={"oscillator": {"jitter_s": 100e-9}})
     result = measure(Transfer(range_hz=(100, 100)), type2, device=jittery, out=tmp_path)
     assert result.verdict is Verdict.PASS
-    assert {path.stem for path in (tmp_path / "captures").iterdir()} == {"tone-01", "tone-01-longer"}
+    assert {path.stem for path in (tmp_path / "captures").glob("tone*")} == {"tone-01", "tone-01-longer"}
 
 
 def test_a_small_tone_is_not_bent_by_which_fast_edge_the_counter_sees(type2):

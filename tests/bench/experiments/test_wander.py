@@ -1,4 +1,6 @@
 import math
+import re
+from dataclasses import replace
 
 import pytest
 
@@ -8,6 +10,7 @@ from hil.bench import (
     Wander,
     measure,
 )
+from hil.fixed import make_design
 from hil.timing import Verdict
 
 
@@ -37,7 +40,7 @@ def test_wander_expects_the_noise_that_the_design_states(type2, virtual, board):
 def test_a_short_capture_cannot_pass_a_long_mask(synce):
     result = measure(Wander(seconds=20, masks=["g8262-opt1"]), synce)
     assert result.verdict is Verdict.INCONCLUSIVE
-    assert "not judged" in result.reason
+    assert "not judged" in result.reason and "--seconds 13000" in result.reason
 
 
 def test_wander_sees_a_hit_that_comes_after_the_model_has_stopped(type2, monkeypatch, failed):
@@ -51,3 +54,38 @@ def test_wander_sees_a_hit_that_comes_after_the_model_has_stopped(type2, monkeyp
 
         result = measure(Wander(seconds=100), type2, bench=bench.bench, progress=hit_late)
     assert "MTIE against the model" in failed(result)
+
+
+def test_the_advice_after_too_few_readings_works(type2):
+    short = Wander(seconds=0.01)
+    result = measure(short, type2)
+    assert result.verdict is Verdict.INCONCLUSIVE and "noisy oscillator" in result.would_miss[0]
+    assert measure(replace(short, **result.advice), type2).verdict is Verdict.PASS
+
+
+def test_wander_states_its_ratio_to_the_model_and_fails_fifty_times_the_noise(synce):
+    result = measure(Wander(), synce)
+    top = max(result.points, key=lambda point: point.value_s / point.expected_s)
+    ratio, allowed = map(
+        float, re.search(r"is (\S+) times the model's, with (\S+) times", result.reason).groups()
+    )
+    assert (ratio, allowed) == pytest.approx(
+        (top.value_s / top.expected_s, top.allowed_s / top.expected_s), rel=0.05
+    )
+    noisy = synce.changed(noise={"oscillator": {"offset_ppm": 2.3, "adev_1s": 5e-9, "adev_floor": 5e-9}})
+    assert measure(Wander(), synce, device=noisy).verdict is Verdict.FAIL
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_steered_loop_may_hunt_otherwise_than_the_model(seed):
+    clock = {"system_hz": 12e6, "reference_hz": 1000, "output_hz": 1000, "divider": 7}
+    loop = {"kind": "all-pole", "gain_per_s": 1.47, "family": "chebyshev", "order": 9}
+    steering = {
+        "drive": "spi",
+        "oscillator_hz": 12e6,
+        "slope_ppm_per_v": 54.63,
+        "span_v": 3.3,
+        "dac_bits": 24,
+    }
+    result = measure(Wander(), make_design({"clock": clock, "loop": loop, "steering": steering}), seed=seed)
+    assert result.verdict is Verdict.PASS, result.reason
