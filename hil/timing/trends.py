@@ -85,7 +85,7 @@ def _polynomials(values: Floats, degree: int, breaks: tuple[int, ...]) -> list[P
         whole += sums
         if sums[0, 0] > 1:
             within += sums - np.outer(sums[0], sums[0]) / sums[0, 0]
-    for size in range(1, min(degree + 1, np.count_nonzero(known)) + 1):
+    for size in range(1, min(degree + 1, int(np.count_nonzero(known))) + 1):
         shape = np.linalg.lstsq(within[1:size, 1:size], within[1:size, -1])[0]
         level = (whole[0, -1] - whole[0, 1:size] @ shape) / whole[0, 0]
         fits[size - 1] = Polynomial([level + values[first], *shape], domain=[first, first + span])

@@ -127,7 +127,7 @@ def put_on_grid(readings: Readings, asked_s: float | None) -> Floats | None:
     if times is None:
         return None
     keep = np.isfinite(times)
-    if untimed := np.count_nonzero(~np.isnan(values[~keep])):
+    if untimed := int(np.count_nonzero(~np.isnan(values[~keep]))):
         readings.notes.append(f"Dropped: {counted(untimed, 'reading')} with no readable time.")
     keep[1:] &= (times[1:] != times[:-1]) | ~np.isnan(values[1:])  # drop a message at a reading's time
     if not keep.all():
