@@ -24,9 +24,24 @@ from rtl.uart_core import CoreWithUart
 
 _DEVICES_WITH_DSP = ("iCE40UP3K", "iCE40UP5K", "iCE5LP1K", "iCE5LP2K", "iCE5LP4K")
 _FILTER_STEPS_HZ = (17e6, 26e6, 44e6, 66e6, 101e6)  # the compare rates at which FILTER_RANGE goes up by one
+# An iCE40's flip-flops start at zero, so Yosys puts an inverter on each that should start at one, and in a
+# counter that adds 3 ns to the carry chain. A board starts in reset, so the down counters that the reset
+# loads can do without first values. This selects what a reset multiplexer drives and a subtractor reads.
+_BEFORE_SYNTHESIS = (
+    "proc; opt_clean; setattr -unset init w:rst %co1:+[S] %co1:+[Y] %co1:+[D] %co1:+[Q] t:$sub %ci1:+[A] %i"
+)
 _ROUTED_FILE = f"{BUILD_NAME}.routed.json"
 # A route's last step into a look-up table: its tile and place, the input used, and the input asked for.
 _LUT_INPUT = re.compile(r"(X\d+/Y\d+)/[\d.]+lutff_(\d):in_(\d)\.->\.[\d.]+lutff_\d:in_(\d)_lut")
+
+
+def _synthesis_options(device: str) -> str:
+    """Without the series, Yosys would trade logic against carry chains by the delays of the fastest, the HX.
+
+    A clock enable is slow to reach and is shared by a whole tile, so a few flip-flops do not get one.
+    """
+    series = "u" if device in _DEVICES_WITH_DSP else "lp" if device.startswith("iCE40LP") else "hx"
+    return f"-device {series} -dffe_min_ce_use 4"
 
 
 class Ice40Cells:
@@ -114,6 +129,10 @@ class Ice40(NextpnrFamily):
         )
         return locked
 
+    def tool_options(self) -> dict[str, str]:
+        synthesis = _synthesis_options(self.platform.device)
+        return super().tool_options() | {"script_after_read": _BEFORE_SYNTHESIS, "synth_opts": synthesis}
+
     def placement_options(self, out: Path) -> list[str]:
         return ["--write", _ROUTED_FILE]
 
@@ -135,7 +154,8 @@ def count_logic_cells(config: CoreConfig) -> int:
         folder = Path(name)
         design = rtlil.convert(CoreWithUart(config), platform=Ice40Cells(), emit_src=False)
         (folder / "top.il").write_text(design, encoding="utf-8")
-        run_tool("yosys", "-q", "-p", "read_rtlil top.il; synth_ice40 -json top.json", folder=folder)
+        synthesis = f"synth_ice40 {_synthesis_options('iCE40UP5K')} -json top.json"
+        run_tool("yosys", "-q", "-p", f"read_rtlil top.il; {_BEFORE_SYNTHESIS}; {synthesis}", folder=folder)
         arguments = ("--up5k", "--pack-only", "--json", "top.json", "--report", REPORT_FILE)
         run_tool("nextpnr-ice40", *arguments, folder=folder)
         report = json.loads((folder / REPORT_FILE).read_text(encoding="utf-8"))

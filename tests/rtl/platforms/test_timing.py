@@ -139,7 +139,7 @@ def place_multiplier(out, *, inferred):
     options = family.tool_options()
     if inferred:
         del platform.get_dsp_block
-        options["synth_opts"] = "-dsp"
+        options["synth_opts"] += " -dsp"
     return family, family.run_tools(platform.prepare(m, BUILD_NAME, **options), out, [1], lambda text: None)
 
 
