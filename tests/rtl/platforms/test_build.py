@@ -28,12 +28,12 @@ def test_the_demo_design_closes_timing_on_the_icebreaker(pllbench, preset_file, 
     assert used["ICESTORM_DSP"]["used"] == 1
     assert run.json["hold_slack_s"] > 0 and run.json["warnings"] == []
     if shutil.which("icetime"):
-        # IceStorm's analyser works from the bitstream. We may be faster only by the 0.1 ns that it adds for
-        # jitter, and by rounding. We may be slower: it takes the shorter setup time of a falling input, and
-        # a shorter delay for a long wire that is left early. Each is up to 0.3 ns; allow two such wires.
+        # IceStorm's analyser works from the bitstream. It adds 0.1 ns for jitter, and times a horizontal wire
+        # as a vertical one, which is 0.11 ns more; allow four. It takes up to 0.3 ns less for a setup time,
+        # and for a long wire that is left early; allow two.
         printed = tools.run_tool("icetime", "-d", "up5k", "-i", "pllbench.asc", folder=tmp_path / "a folder")
         icetime_ns = float(re.search(r"Timing estimate: ([\d.]+) ns", printed)[1])
-        assert -0.12 < 1e9 / run.json["fmax_hz"] - icetime_ns < 3 * 0.3 - 0.1
+        assert -0.1 - 4 * 0.11 < 1e9 / run.json["fmax_hz"] - icetime_ns < 3 * 0.3 - 0.1
 
 
 def test_missed_timing_is_status_1_and_loads_nothing(pllbench, preset_file, tmp_path):
