@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from hil.bench import BenchError, Experiment, Result, make_bench, measure
+from hil.bench.experiments.base import AdvisedRefusal
 from hil.fixed import Design
 from hil.timing import Verdict
 
@@ -64,31 +65,29 @@ def climb(ladder: Ladder, seeds: Iterable[int], kinds: Iterable[str] = ()) -> di
     return tallies
 
 
+def _attempt(experiment: Experiment[Any], design: Design, seed: int) -> tuple[str, str, Mapping[str, Any]]:
+    """The verdict or "refused", the reason for it, and any advice."""
+    try:
+        result = measure(experiment, design, seed=seed)
+    except BenchError as error:
+        return "refused", str(error), error.advice if isinstance(error, AdvisedRefusal) else {}
+    return result.verdict.value, result.reason, result.advice
+
+
 def survey(
     experiment: Experiment[Any], seeds: Iterable[int], draw: Callable[[int], Design] = random_design
 ) -> Tally:
-    """Measure a correct device of each seed's design. If a result gives advice, follow that once."""
+    """Measure a correct device of each seed's design. Follow any advice once, even a refusal's."""
     tally = Tally()
     for seed in seeds:
         design = draw(seed)
-        try:
-            result = measure(experiment, design, seed=seed)
-        except BenchError as error:
-            tally.counts["refused"] += 1
-            tally.remarks.append(f"seed {seed}: refused. {error}")
-            continue
-        tally.counts[result.verdict.value] += 1
-        if result.verdict is not Verdict.PASS:
-            tally.remarks.append(f"seed {seed}: {result.verdict.value}. {result.reason}")
-        if result.advice:
-            tally.counts["advised"] += 1
-            try:
-                again = measure(replace(experiment, **result.advice), design, seed=seed)
-            except BenchError as error:
-                tally.remarks.append(f"seed {seed}, as advised: refused. {error}")
-                continue
-            if again.verdict is Verdict.PASS:
-                tally.counts["advice worked"] += 1
-            else:
-                tally.remarks.append(f"seed {seed}, as advised: {again.verdict.value}. {again.reason}")
+        outcome, reason, advice = _attempt(experiment, design, seed)
+        tally.counts[outcome] += 1
+        if outcome != "pass":
+            tally.remarks.append(f"seed {seed}: {outcome}. {reason}")
+        if advice:
+            outcome, reason, _ = _attempt(replace(experiment, **advice), design, seed)
+            tally.counts.update({"advised": 1, "advice worked": outcome == "pass"})
+            if outcome != "pass":
+                tally.remarks.append(f"seed {seed}, as advised: {outcome}. {reason}")
     return tally

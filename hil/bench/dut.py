@@ -21,6 +21,10 @@ from hil.fixed.synthesis.detectors import DETECTOR_DESIGNS
 from hil.fixed.synthesis.supervision import phase_slope
 
 _EXTERNAL_PULL_PPM = 50.0  # that of an ordinary VCXO
+# A first-order response whose bandwidth is off by x strays by x / e of the step. So a core's step is held to
+# 1.4 % in bandwidth, and an external PLL's to 3.4 %, near the 2.9 % that its 0.25 dB amounts to.
+_CORE_STEP_SHARE, _EXTERNAL_STEP_SHARE = 0.005, 0.0125
+_MOST_ALLOWED_SWING = 0.01  # no planned step swings further; a larger one earns no wider tolerance
 _MOST_EXACT_UPDATES = 2_000_000  # a longer step response equals the continuous one to a part in 1e5
 
 
@@ -115,6 +119,11 @@ class Dut(ABC):
     def has_nco(self) -> bool:
         """Whether output edges are known to be rounded to a free-running clock, as an NCO's are."""
         return False
+
+    @property
+    def place_is_known(self) -> bool:
+        """Whether a tone's readings tell where between two updates the output's edges fell."""
+        return self.compare_hz == self.reference_hz or self.output_hz <= self.compare_hz
 
     @property
     def noise_s(self) -> float:
@@ -245,6 +254,34 @@ class Dut(ABC):
             return cycles / float(self.output_hz)
         return self.period_s * self._linear_periods
 
+    @property
+    def detector_rad_per_s(self) -> float:
+        """The angle that a second of phase error makes in a sine detector; zero for any other detector."""
+        curved = DETECTOR_DESIGNS[self.design.settings.loop.detector].undistorted_cycles
+        return math.tau * float(self.output_hz) if curved else 0.0
+
+    def tuning_per_s(self, frequency_hz: ArrayLike) -> Floats:
+        """Predict how much of the frequency limit a tone uses.
+
+        Parameters
+        ----------
+        frequency_hz
+            The frequencies of the jitter.
+
+        Returns
+        -------
+        Floats
+            The peak fractional frequency for each second of the input's amplitude. It is that of the output,
+            or of whichever state of a core's loop filter swings further, since those saturate too.
+        """
+        return math.tau * np.asarray(frequency_hz) * abs(self.transfer(frequency_hz))
+
+    @cached_property
+    def most_tuning_per_s(self) -> float:
+        """The greatest `tuning_per_s` at any frequency, which is about what a step in phase uses."""
+        highest_hz = min(30 * self.bandwidth_hz, 0.4 / self.period_s)
+        return float(self.tuning_per_s(np.geomspace(self.bandwidth_hz / 10, highest_hz, 100)).max())
+
     @cached_property
     def monitor(self) -> InputMonitor:
         """The limits within which it accepts a reference."""
@@ -306,7 +343,7 @@ class ExternalDut(Dut):
         return 0.0
 
     def step_tolerance(self, swing: float) -> float:
-        return 0.0125  # a bandwidth that is 5 % off makes an error of 0.015
+        return _EXTERNAL_STEP_SHARE
 
     @cached_property
     def monitor(self) -> InputMonitor:
@@ -355,6 +392,20 @@ class CoreDut(Dut):
         # Between updates the phase follows a chord of the sine, which sags by up to (ωT)² / 8.
         return share if aligned else share + (rate * self.period_s) ** 2 / 8
 
+    def tuning_per_s(self, frequency_hz: ArrayLike) -> Floats:
+        # As in `RealisedLoop`, with w = 1 - 1/z, each state is `fed` times the error less `leaked` times the
+        # first state.
+        realised = self.design.realised
+        w = -np.expm1(-1j * math.tau * self.period_s * np.asarray(frequency_hz))
+        fed, leaked, states = 0 * w, 0 * w, []
+        for stage in reversed(realised.stages):
+            fed = (stage.link * fed + stage.feed_per_s) / w
+            leaked = stage.link * (leaked + stage.leaky * (1 - w)) / w
+            states.append((fed, leaked))
+        first = fed / (1 + leaked)
+        gains = [realised.filter(frequency_hz), *(fed - leaked * first for fed, leaked in states)]
+        return abs(np.array(gains) * realised.error(frequency_hz)).max(axis=0)
+
     def step_response(self, duration_s: float) -> tuple[Floats, Floats, Floats]:
         if (updates := math.ceil(duration_s / self.period_s) + 2) > _MOST_EXACT_UPDATES:
             return super().step_response(duration_s)
@@ -364,7 +415,7 @@ class CoreDut(Dut):
 
     def step_tolerance(self, swing: float) -> float:
         # The update rate follows the reference's frequency, and the loop's gains change with it.
-        return 0.005 + min(swing, 0.01) / 2
+        return _CORE_STEP_SHARE + min(swing, _MOST_ALLOWED_SWING) / 2
 
     @property
     def frequency_limit(self) -> float:

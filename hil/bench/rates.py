@@ -8,6 +8,9 @@ from hil.bench.dut import Dut
 from hil.bench.errors import BenchError
 
 _GENERATOR_STEP_HZ = Fraction(1, 10**6)
+GUIDED_REACH = 32
+"""How many times faster than `slope_to_follow` an output may move if it is unwrapped about its predicted
+course. What is left must be as slow as ever, so the prediction then has to be right to 5 %."""
 _TRIES = 2000
 _USUAL_RATE_HZ = 1000.0
 

@@ -156,7 +156,7 @@ class Result:
         first = listed((check.name for check in deciding), most=3)
         count = f"{len(deciding)} of {len(checks)} checks {what}: {first}." if len(checks) > 1 else ""
         causes = self.causes or [check.detail for check in deciding[:1]]
-        advice = [f"Run it again with {as_options(self.advice)}."] if self.advice else []
+        advice = [f"Run it again {as_options(self.advice)}."] if self.advice else []
         return " ".join([count, *causes, *advice]).strip()
 
     def as_data(self) -> dict[str, Any]:
@@ -226,12 +226,16 @@ class Result:
 
 
 def as_options(settings: Mapping[str, Any]) -> str:
-    """Settings as they would be typed on the command line, such as "--range 1,100 --tolerance 0.1"."""
-    words = []
+    """Settings in words for the command line, such as "with --range 1,100 and without --amplitude"."""
+    given, dropped = [], []
     for name, value in settings.items():
-        numbers = value if isinstance(value, tuple) else (value,)
-        words += [OPTIONS.get(name, name), ",".join(f"{number:g}" for number in numbers)]
-    return " ".join(words)
+        if value is None:
+            dropped.append(OPTIONS.get(name, name))
+        else:
+            numbers = value if isinstance(value, tuple) else (value,)
+            given += [OPTIONS.get(name, name), ",".join(f"{number:g}" for number in numbers)]
+    parts = (("with", " ".join(given)), ("without", " or ".join(dropped)))
+    return " and ".join(f"{word} {options}" for word, options in parts if options)
 
 
 def _mask_name(result: MaskResult) -> str:

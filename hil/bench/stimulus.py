@@ -9,7 +9,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from hil.bench.acquisition import AFTER, BEFORE, COMMAND, INPUT, OUTPUT, Acquisi
 from hil.bench.benchfile import Bench
 from hil.bench.dut import Dut, InputMonitor
 from hil.bench.errors import BenchError, undoing
-from hil.bench.rates import require_rate, slope_to_follow, start_rate
+from hil.bench.rates import GUIDED_REACH, require_rate, slope_to_follow, start_rate
 from hil.bench.session import REFERENCE, BenchSession
 from hil.bench.timer import guard_slots
 from hil.common.units import with_unit
@@ -34,11 +34,16 @@ _FASTEST_WRITES_HZ = 4  # the fastest reference between whose edges the host can
 # grow to the larger one where that is needed to make the output tone span a few steps of its resolution.
 _USUAL_SWING, _MOST_SWING, _CLEAR_STEPS = 0.005, 0.012, 4
 
+# A core's sine detector is predicted by its describing function. That leaves out a third harmonic of a² / 24,
+# which returns to the tone with a gain of a² / 8: one part in 7,500 at this angle.
+_MOST_SINE_RAD = 0.4
+_STARTING_RAD = 0.5  # a ringing loop's error may be twice its estimate, and must stay short of the crest
+
 Spans = tuple[int, int]
 """How many slots to record: as a tone settles and then in it, or before a step and then after it."""
 
 _BY_REGISTER = (
-    "The generator's smallest change is too large for this design, so the stimulus was written to the "
+    "The generator cannot make the stimulus that this design needs, so it was written to the "
     "phase-offset register between reference edges. It did not pass through the reference input."
 )
 _STEP_BY_REGISTER = (
@@ -60,6 +65,8 @@ class StimulusSource(ABC):
     notes: tuple[str, ...] = ()
     """What a result must say if this source was used."""
 
+    in_register: ClassVar[bool] = False
+    """Whether the stimulus is added after the time stamper."""
     tone_density: ClassVar[float] = 1.0
     """The share of a sweep's tones that it is worth making with this source."""
     _bypass_changes: ClassVar[int] = 3
@@ -79,14 +86,30 @@ class StimulusSource(ABC):
     def largest_linear_s(self, frequency_hz: float) -> float:
         """The largest tone that leaves the loop linear, and its reference accepted."""
         dut, gain = self.dut, complex(self.dut.transfer(frequency_hz))
-        tuning_s = HEADROOM * dut.frequency_limit / (math.tau * frequency_hz * abs(gain))
-        return min(tuning_s, dut.linear_range_s / abs(1 - gain))
+        tuning_s = HEADROOM * dut.frequency_limit / float(dut.tuning_per_s(frequency_hz))
+        if not dut.external:
+            # A tone may start at its crest, which is a step of its amplitude. If that saturates the inner
+            # states of a high-order filter, the loop can be left in a limit cycle.
+            tuning_s = min(tuning_s, dut.frequency_limit / dut.most_tuning_per_s)
+        known_curve = dut.detector_rad_per_s and not dut.external
+        error_s = _MOST_SINE_RAD / dut.detector_rad_per_s if known_curve else dut.linear_range_s
+        return min(tuning_s, error_s / abs(1 - gain), self.largest_started_s(frequency_hz))
+
+    def largest_started_s(self, frequency_hz: float) -> float:
+        """The largest tone that can be switched on without making a sine detector slip.
+
+        A slow tone may start at its steepest. That is a step in frequency of Aω, which makes an error of
+        about Aω over the loop's bandwidth in rad/s. A fast tone makes an error of its own amplitude.
+        """
+        if not (curve := self.dut.detector_rad_per_s):
+            return math.inf
+        return max(_STARTING_RAD * self.dut.bandwidth_hz / frequency_hz, math.pi / 2) / curve
 
     def largest_seen_s(self, frequency_hz: float, rate_hz: float) -> float:
         """The largest tone that readings at this rate can follow as they wrap around."""
         gain = abs(complex(self.dut.transfer(frequency_hz)))
-        slope = min(slope_to_follow(self.dut, rate_hz, self.dut.output_hz) / gain, self._input_slope(rate_hz))
-        return slope / (math.tau * frequency_hz)
+        output_slope = GUIDED_REACH * slope_to_follow(self.dut, rate_hz, self.dut.output_hz)
+        return min(output_slope / gain, self._input_slope(rate_hz)) / (math.tau * frequency_hz)
 
     def largest_frequency_step(self, rate_hz: float) -> float:
         """The largest step that the reference input accepts, and that readings at this rate can follow."""
@@ -253,6 +276,7 @@ class _TrustedGeneratorSource(_GeneratorSource):
 class _RegisterSource(StimulusSource):
     """The host writes the phase offset. The loop cannot tell that from a movement of the reference."""
 
+    in_register = True
     tone_density = 0.5  # each reading costs five writes
 
     def start_rate(self, wanted_hz: float, needed_hz: float, purpose: str) -> Fraction:
@@ -334,10 +358,12 @@ def _can_write_each_edge(dut: Dut) -> bool:
 
 
 def source_for_tones(dut: Dut, bench: Bench, low_hz: float, high_hz: float) -> StimulusSource:
-    """The generator, unless its least tone is anywhere more than the loop or the counter can follow."""
+    """The generator, unless it has no tone so fast, or its least is more than the loop or counter follows."""
     generator, register = _sources(dut, bench, _BY_REGISTER)
     compare_hz = float(dut.compare_hz)
     if register and _can_write_each_edge(dut):
+        if low_hz > generator.tone_range_hz[1]:
+            return register
         for hz in np.geomspace(low_hz, min(high_hz, max(low_hz, compare_hz / 20)), 20):
             usable_s = min(generator.largest_linear_s(hz), generator.largest_seen_s(hz, compare_hz / 2))
             if generator.least_tone_s(hz) > usable_s:
@@ -354,17 +380,25 @@ def source_for_frequency_step(
     return register if register and too_coarse and _can_write_each_edge(dut) else generator
 
 
+def largest_phase_step_s(dut: Dut) -> float:
+    """The largest step that the generator is given unasked: 45°, or what the reference input accepts."""
+    monitor = dut.monitor
+    accepted_s = HEADROOM * min(monitor.window_s, monitor.accepted_offset * (monitor.gate_s or 1))
+    return min(0.125 / float(dut.reference_hz), accepted_s)
+
+
 def source_for_phase_step(
     dut: Dut, bench: Bench, asked_s: float | None, linear_s: float
 ) -> tuple[StimulusSource, float]:
     """A source and the size of its step: `asked_s`, or else as near to `linear_s` as the source allows."""
     generator, register = _sources(dut, bench, _STEP_BY_REGISTER)
-    reference_hz, monitor = float(dut.reference_hz), dut.monitor
-    accepted_s = HEADROOM * min(monitor.window_s, monitor.accepted_offset * (monitor.gate_s or 1))
-    step_s = asked_s or min(linear_s, 0.125 / reference_hz, accepted_s)
+    reference_hz = float(dut.reference_hz)
+    step_s = asked_s or min(linear_s, largest_phase_step_s(dut))
     possible = 0 < generator.degrees(step_s) <= 90
     too_small = not asked_s and step_s < min(100 * dut.noise_s, linear_s / 2)
-    if register and (too_small or not possible):
+    made_s = generator.degrees(step_s) / 360 / reference_hz
+    too_coarse = made_s < min(100 * dut.noise_s, 0.8 * step_s)
+    if register and (too_small or too_coarse or not possible):
         return register, asked_s or linear_s
     if not possible:
         raise BenchError(
@@ -374,13 +408,25 @@ def source_for_phase_step(
     return generator, step_s
 
 
+def note_offset(session: BenchSession) -> Callable[[Recorder], None]:
+    """Measure the oscillator's offset now, if the verdict needs it, and give what notes it in a capture.
+
+    A sine detector in a type-1 loop holds a steady error against the offset, and has less gain there.
+    """
+    if not session.dut.detector_rad_per_s:
+        return lambda recorder: None
+    session.timer.wait(session.dut.settled_s)
+    offset = 1e-6 * session.link.offset_ppm()
+    return lambda recorder: recorder.note(offset=offset)
+
+
 def monitor_met(dut: Dut, acquisition: Acquisition) -> InputMonitor:
     """The limits that a recorded tone was subject to: none, unless it passed the reference input."""
     return InputMonitor() if "edge_s" in acquisition.facts else dut.monitor
 
 
-def applied_jump(acquisition: Acquisition) -> Callable[[float], float] | None:
-    """The jump in phase that a recorded step applied, as a function of the time at which the step began.
+def applied_jump(acquisition: Acquisition) -> Callable[[Any], Any] | None:
+    """The jump in phase that a recorded step applied, as a function of the time or times at which it began.
 
     It is None where the jump was neither written to the register nor read in bypass.
     """

@@ -61,31 +61,33 @@ def _two_numbers(context: click.Context, parameter: click.Parameter, text: str |
     return low, high
 
 
-def _number(flag: str, name: str, metavar: str, default: str, text: str) -> _Decorator:
+def number_option(flag: str, name: str, metavar: str, default: str, text: str) -> _Decorator:
     return click.option(flag, name, type=float, metavar=metavar, show_default=default, help=text)
 
 
-def _sweep(per_decade: int) -> tuple[_Decorator, ...]:
+def sweep_options(
+    per_decade: int, usual_range: str = "bandwidth / 30 to bandwidth x 30"
+) -> tuple[_Decorator, ...]:
     return (
         click.option(
             "--range", "range_hz", callback=_two_numbers, metavar="HZ,HZ", help="The ends of the sweep.",
-            show_default="bandwidth / 30 to bandwidth x 30",
+            show_default=usual_range,
         ),
-        _number("--per-decade", "points_per_decade", "N", str(per_decade), "Tones in each decade."),
+        number_option("--per-decade", "points_per_decade", "N", str(per_decade), "Tones in each decade."),
     )  # fmt: skip
 
 
 _RESPONSE = (
-    *_sweep(6),
-    _number("--amplitude", "amplitude_s", "S", "sized for each tone", "Peak jitter in seconds."),
-    _number(
+    *sweep_options(6),
+    number_option("--amplitude", "amplitude_s", "S", "sized for each tone", "Peak jitter in seconds."),
+    number_option(
         "--tolerance", "tolerance_db", "DB", "0.05, external 0.25", "Allowed error; 10 degrees for each dB."
     ),
 )
 
 
 def _seconds(text: str) -> _Decorator:
-    return _number("--seconds", "seconds", "S", "to suit the loop and the masks", text)
+    return number_option("--seconds", "seconds", "S", "to suit the loop and the masks", text)
 
 
 @click.group("measure")
@@ -112,8 +114,8 @@ _experiment("error", "Sweep sinusoidal jitter, and judge the error function 1 - 
 _experiment(
     "tolerance",
     "Find the largest sinusoidal jitter that the loop tolerates.",
-    *_sweep(2),
-    _number(
+    *sweep_options(2),
+    number_option(
         "--eye", "eye_s", "S", "half the error that loses lock", "The phase error allowed, peak, in seconds."
     ),
     mask_option,
@@ -121,14 +123,16 @@ _experiment(
 _experiment(
     "step",
     "Step the reference's phase and frequency, and judge the response.",
-    _number("--phase-step", "phase_step_s", "S", "sized for the loop", "In seconds."),
-    _number("--frequency-step", "frequency_step_ppm", "PPM", "sized for the loop", "In parts per million."),
+    number_option("--phase-step", "phase_step_s", "S", "sized for the loop", "In seconds."),
+    number_option(
+        "--frequency-step", "frequency_step_ppm", "PPM", "sized for the loop", "In parts per million."
+    ),
 )
 _experiment(
     "wander",
     "Judge the MTIE and TDEV of the locked output.",
     _seconds("The length of the capture."),
-    _number("--rate", "rate_hz", "HZ", "100 to 1000", "Readings a second."),
+    number_option("--rate", "rate_hz", "HZ", "100 to 1000", "Readings a second."),
     mask_option,
 )
 _experiment(

@@ -26,8 +26,10 @@ from functools import cached_property
 
 import numpy as np
 
-from hil.bench.acquisition import OUTPUT, Acquisition, Segment
+from hil.bench.acquisition import OUTPUT, Acquisition
 from hil.bench.dut import Dut
+from hil.bench.estimation.unwrapping import unwrapped_tone
+from hil.bench.rates import slope_to_follow
 from hil.common.arrays import Floats
 
 COVERAGE = 2.06
@@ -35,8 +37,11 @@ COVERAGE = 2.06
 _ENVELOPES, _FEWEST = 24, 32
 _AMPLE_POINTS, _POINTS_PER_CYCLE = 10_000, 2000
 _NEGLIGIBLE_BEND = 1e-5  # as a share of the tone; a smaller bend is not worth a second fit
-_BEND_LEFT = 0.1  # the share that the correction leaves, if the counter's zero is off by a tenth of a step
-_LEAST_OFFSET = 1e-6  # of a free-running oscillator; a smaller one shows as bunching
+BEND_LEFT = 0.1  # the share that the correction leaves, if the counter's zero is off by a tenth of a step
+_BESSEL_ENVELOPE, _BESSEL_PEAK = 1.6, 1.164  # of 2 J1(x): sqrt(8 / π) over sqrt(x), and its greatest value
+_CHANCE_SIGMAS = (
+    3  # n evenly spread readings bunch by 1 / sqrt(n) by chance, and by thrice that once in 8,000
+)
 _DECAYED = 1e-9  # a mode that has decayed this far needs no place in the fit
 
 
@@ -69,6 +74,8 @@ class TonePair:
         How long after a compare edge the output was read; None if that cannot be told.
     undithered
         How far the readings bunch on the output's steps: from 0 if an offset spreads them evenly, to 1.
+    followed
+        Whether the output's readings could be unwrapped. If not, `output` is NaN.
     bent_s
         A bound on the error that the bend (see `_bend_s`) leaves in the output's amplitude.
     """
@@ -81,20 +88,40 @@ class TonePair:
         self.phased = bool(acquisition.input_segments) or edge_s is not None
         self.output, self.undithered, self.bent_s = _NO_TONE, 0.0, 0.0
         self.after_edge_s: float | None = None
-        self._time_s, self._values_s = _edges(acquisition, segment, self.frequency_hz)
+        self._time_s, self._values_s = acquisition.edges(segment)
+        self.followed = True
         if len(self._time_s) < _FEWEST:
             return
+        self._find_place(dut, acquisition, edge_s)
+        if (values_s := self._unwrapped(dut, acquisition)) is None:
+            self.followed = False
+            return
+        self._time_s, self._values_s = _averaged(acquisition, self._time_s, values_s, self.frequency_hz)
         self._slow = _transients(dut, self._time_s)
         self._fit_output(self._values_s)
         if dut.has_nco:
             singly = _block_size(segment.slots, acquisition, self.frequency_hz) < 2
             self._allow_for_steps(dut, correctable=singly and not acquisition.output_hz % acquisition.rate_hz)
+        if edge_s is not None and dut.output_hz <= dut.compare_hz == dut.reference_hz:
+            self.after_edge_s = float(-np.mean(self._trend_s) - edge_s) % dut.period_s
+
+    def _find_place(self, dut: Dut, acquisition: Acquisition, edge_s: float | None) -> None:
+        """Set `after_edge_s`, where that needs no fit."""
         if dut.output_hz <= dut.compare_hz < dut.reference_hz:
             self.after_edge_s = 0.0  # the loop aligns each output edge with a compare edge
-        elif edge_s is not None and dut.compare_hz == dut.reference_hz:
-            intervals_s = acquisition.intervals_s[segment.start : segment.stop]
-            read_s = np.nanmean(intervals_s) if dut.output_hz > dut.compare_hz else -np.mean(self._trend_s)
+        elif edge_s is not None and dut.output_hz > dut.compare_hz == dut.reference_hz:
+            segment = acquisition.span(OUTPUT)
+            read_s = np.nanmean(acquisition.intervals_s[segment.start : segment.stop])
             self.after_edge_s = float(read_s - edge_s) % dut.period_s
+
+    def _unwrapped(self, dut: Dut, acquisition: Acquisition) -> Floats | None:
+        """The output's time error. A tone too fast for plain unwrapping is unwrapped about its own course."""
+        gain = complex(dut.transfer(self.frequency_hz, after_edge_s=self.after_edge_s or 0.0))
+        slope = math.tau * self.frequency_hz * abs(gain) * self.amplitude_s
+        if not slope > slope_to_follow(dut, float(acquisition.rate_hz), dut.output_hz):
+            return self._values_s
+        predicted, period_s = gain * self.input.phasor, float(1 / acquisition.output_hz)
+        return unwrapped_tone(self._time_s, self._values_s, self.frequency_hz, predicted, period_s)
 
     def _fit_output(self, values_s: Floats) -> None:
         """Split the values into the tone, a trend of offset, slope and transients, and a residual."""
@@ -104,18 +131,17 @@ class TonePair:
         self._trend_s = values_s - self._wave_s - _without(_orthonormal(self._slow), values_s - self._wave_s)
 
     def _allow_for_steps(self, dut: Dut, *, correctable: bool) -> None:
-        # Evenly spread readings give a mean phasor of about 1 / sqrt(n) by chance, so thrice that is ignored.
         bunching = abs(np.mean(np.exp(1j * math.tau * self._values_s / dut.output_resolution_s)))
-        self.undithered = max(float(bunching) - 3 / math.sqrt(len(self._values_s)), 0.0)
-        self.bent_s = _most_bent_s(dut, abs(self.output.phasor))
+        self.undithered = max(float(bunching) - _CHANCE_SIGMAS / math.sqrt(len(self._values_s)), 0.0)
+        self.bent_s = most_bent_s(dut, abs(self.output.phasor))
         if correctable and self.bent_s > _NEGLIGIBLE_BEND * abs(self.output.phasor):
             self._fit_output(self._values_s + _bend_s(dut, -(self._wave_s + self._trend_s)))
-            self.bent_s *= _BEND_LEFT
+            self.bent_s *= BEND_LEFT
 
     @cached_property
     def peak_error_s(self) -> float:
         """Half the span of the input's time error less the output's."""
-        if len(self._time_s) < _FEWEST:
+        if len(self._time_s) < _FEWEST or not self.followed:
             return math.nan
         turns = np.exp(1j * math.tau * self.frequency_hz * self._time_s)
         error = self.input.phasor - self.output.phasor
@@ -196,9 +222,10 @@ def _block_size(readings: int, acquisition: Acquisition, frequency_hz: float) ->
     return min(readings // _AMPLE_POINTS, int(1 / (_POINTS_PER_CYCLE * frequency_hz * acquisition.tau0_s)))
 
 
-def _edges(acquisition: Acquisition, segment: Segment, frequency_hz: float) -> tuple[Floats, Floats]:
+def _averaged(
+    acquisition: Acquisition, time_s: Floats, values_s: Floats, frequency_hz: float
+) -> tuple[Floats, Floats]:
     """A slow tone's readings are averaged in blocks too short to alter it, so that the fit stays small."""
-    time_s, values_s = acquisition.edges(segment)
     if (size := _block_size(len(time_s), acquisition, frequency_hz)) < 2:
         return time_s, values_s
     whole = len(time_s) // size * size
@@ -220,7 +247,7 @@ def _bend_s(dut: Dut, intervals_s: Floats) -> Floats:
     return step_s * np.maximum(np.minimum(early, part) - early * part, 0)
 
 
-def _most_bent_s(dut: Dut, amplitude_s: float) -> float:
+def most_bent_s(dut: Dut, amplitude_s: float) -> float:
     """Bound the error that the bend makes in a tone of amplitude A.
 
     The bend is a narrow triangle of area q² p (1 - p) / 2 in each output period T, so its fundamental is
@@ -228,12 +255,15 @@ def _most_bent_s(dut: Dut, amplitude_s: float) -> float:
     """
     period_s, step_s = float(1 / dut.output_hz), dut.output_resolution_s
     part, depth = period_s / step_s % 1, math.tau * amplitude_s / period_s
-    return step_s**2 * part * (1 - part) / period_s * 1.6 / math.sqrt(max(depth, 1.9))
+    most = min(_BESSEL_ENVELOPE / math.sqrt(max(depth, 1)), _BESSEL_PEAK)
+    return step_s**2 * part * (1 - part) / period_s * most
 
 
 def _input(acquisition: Acquisition, frequency_hz: float) -> tuple[SineFit, float | None]:
     """The input tone, and how long after a start edge the reference's edge comes on average."""
-    parts = [_edges(acquisition, segment, frequency_hz) for segment in acquisition.input_segments]
+    parts = [
+        _averaged(acquisition, *acquisition.edges(each), frequency_hz) for each in acquisition.input_segments
+    ]
     if not parts:  # the input was not read, so it is taken to be what was asked for
         edge_s = acquisition.facts.get("edge_s")
         phase = -math.pi / 2 - math.tau * frequency_hz * (edge_s or 0)
@@ -246,25 +276,3 @@ def _input(acquisition: Acquisition, frequency_hz: float) -> tuple[SineFit, floa
         return tone, None
     rest_s = values_s - (tone.phasor * np.exp(1j * math.tau * frequency_hz * time_s)).real
     return tone, -float(np.mean(rest_s[which == which[0]]))
-
-
-def rounding_bias(dut: Dut, pair: TonePair, gain: complex) -> float:
-    """Bound the error in a measured gain that comes from rounding the input and the output to their steps.
-
-    A quantiser of step q adds to a tone of amplitude A a fundamental that is a Bessel series in A / q. It
-    is at most 0.4 q sqrt(q / A), and never above 2q / π. An oscillator's offset dithers most of that away.
-    """
-    if not dut.has_nco:
-        return 0.0
-    input_s = pair.amplitude_s or math.nan
-    output_s = input_s * abs(gain)
-    input_bias_s, output_bias_s = (
-        step_s * min(0.64, 0.4 * math.sqrt(step_s / amplitude_s))
-        for step_s, amplitude_s in ((dut.input_resolution_s, input_s), (dut.output_resolution_s, output_s))
-    )
-    dead_zone_s = pair.undithered * (input_bias_s * abs(gain) + output_bias_s)
-    # The offset dithers both roundings at one beat frequency. What the loop passes of the input's rounding
-    # at that frequency is mixed back down to the tone by the output's rounding.
-    beat_hz = min(max(_LEAST_OFFSET / dut.input_resolution_s, pair.frequency_hz), 0.5 / dut.period_s)
-    mixed = min(1.5, 0.75 * math.sqrt(dut.output_resolution_s / output_s))
-    return (dead_zone_s + abs(complex(dut.transfer(beat_hz))) * mixed * input_bias_s + pair.bent_s) / input_s

@@ -1,18 +1,18 @@
 """What an experiment is."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
 from functools import cached_property
-from typing import ClassVar, Generic, TypeVar
+from typing import Any, ClassVar, Generic, TypeVar
 
 from hil.bench.acquisition import Acquisition
 from hil.bench.benchfile import Bench
 from hil.bench.dut import Dut
 from hil.bench.errors import BenchError
 from hil.bench.estimation.smoothing import filtered
-from hil.bench.results import Result
+from hil.bench.results import Result, as_options
 from hil.bench.session import BenchSession
 from hil.timing import Mask, MaskResult, Quantity, Record, judge, load_mask
 from hil.timing.masks.verdicts import limits_for
@@ -21,6 +21,14 @@ R = TypeVar("R", bound=Result)
 
 MOST_READINGS = 20_000_000
 """The limit for one acquisition, since it is judged in memory."""
+
+
+class AdvisedRefusal(BenchError):
+    """A run that could not decide is refused before it begins, with the settings that would let it."""
+
+    def __init__(self, reason: str, advice: Mapping[str, Any]) -> None:
+        super().__init__(f"{reason} Run it {as_options(advice)}.")
+        self.advice = advice
 
 
 @dataclass(frozen=True)

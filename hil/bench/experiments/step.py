@@ -1,9 +1,18 @@
-"""Steps in the reference's phase and frequency."""
+"""Steps in the reference's phase and frequency.
+
+The output, averaged over a few readings, may leave its predicted course by ::
+
+    tolerance = share × (the largest phase error) + rounding
+
+The share is the DUT's own, plus what the step's size does to the loop's gain. The rounding is the part that
+the core's steps in time have in the output; see `_rounding_s`.
+"""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
 
@@ -13,23 +22,35 @@ from hil.bench.benchfile import Bench
 from hil.bench.board import NOT_FOLLOWING
 from hil.bench.dut import Dut
 from hil.bench.errors import BenchError, DutError, require_range
+from hil.bench.estimation import sensitivity
 from hil.bench.estimation.loop_fit import LoopFit, fit_step
+from hil.bench.estimation.rounding import standing_angle, standing_step_s
 from hil.bench.estimation.smoothing import running_mean
+from hil.bench.estimation.unwrapping import coherence, stays_on, unwrapped_about
 from hil.bench.experiments.base import Experiment, ExperimentPlan
-from hil.bench.rates import slope_to_follow, wraps_fast
+from hil.bench.rates import GUIDED_REACH, slope_to_follow, wraps_fast
 from hil.bench.results import NOT_LISTED, Check, Result, times_text, within
 from hil.bench.session import BenchSession
 from hil.common.arrays import Floats
 from hil.common.units import with_unit
+from hil.theory import Loop
 from hil.timing import Verdict
 from rtl import Status
 
 # A swing in the output's frequency changes the update rate, and so the gains, by as much. The usual swing
 # may grow to the larger one where that is needed to lift a wide loop's step clear of the noise.
 _USUAL_SWING, _MOST_SWING, _CLEAR_OF_NOISE = 1e-3, 5e-3, 1000
+_OVERSHOOT = 1.5  # the frequency of a loop with 6 dB of peaking overshoots by about this
+_MOST_SINE_RAD = 0.5  # the largest error planned for a sine detector, whose gain is then 4 % low
 _ATTEMPTS = 24  # a generator may jump in phase by any amount as it changes frequency
 _SIGMAS = 4  # the worst of hundreds of averages is judged, so 95 % takes this many
+_AVERAGES = (0.5, 1, 2, 4, 8)  # in time constants; the shortest that is quiet enough is used
+_QUIET = 1 / 3  # of the tolerance: noise of this size adds at most as much again, which still passes
 _BAND = 0.05  # the response has settled once it stays this near its final value
+_NEAR_LIMIT = 0.9  # of the frequency limit; the oscillator's offset takes at least the rest
+_NEGLIGIBLE_JUMP = 0.2  # of a frequency step's own swing; a smaller jump is not what overloaded the loop
+_DEAD_STEPS = 4  # in a step of fewer steps of the input resolution, rounding is an eighth of it or more
+_WORTH_ADVISING, _MOST_ADVISED = 1.5, 10.0  # the factors by which advice enlarges the steps
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -139,13 +160,17 @@ class Step(Experiment[StepResult]):
         wanted_hz = 1e9 if wraps_fast(dut) else per_period * bandwidth_hz
         purpose = f"The step of a {with_unit(bandwidth_hz, 'Hz')} loop"
         rate_hz = frequency_source.start_rate(wanted_hz, 5 * bandwidth_hz, purpose)
-        linear_s = _swing(dut, float(rate_hz)) / (math.tau * bandwidth_hz)
+        swing = _swing(dut, float(rate_hz))
+        linear_s = swing / (math.tau * bandwidth_hz)
         phase_source, step_s = stimulus.source_for_phase_step(dut, bench, self.phase_step_s, linear_s)
         if (offset := self._offset(frequency_source, float(rate_hz))) < frequency_source.least_frequency_step:
             raise BenchError(
                 f"The generator's least step is {1e6 * frequency_source.least_frequency_step:.3g} ppm, and "
                 f"this one is to be {1e6 * offset:.3g} ppm. Give a larger --frequency-step."
             )
+        self._require_readable(dut, float(rate_hz), step_s, offset)
+        if not (self.phase_step_s or self.frequency_step_ppm):
+            _require_power(dut, step_s, offset)
         rest_s, period_s = dut.settling_s(2e-4), 1 / bandwidth_hz
         before_s = max(2.5 * period_s, 160 / float(rate_hz))
         after_s = max(3 * period_s, 1.5 * dut.settling_s(0.01))
@@ -155,7 +180,10 @@ class Step(Experiment[StepResult]):
             return _RecordedStep(dut, acquisition).jumped
 
         def run(session: BenchSession) -> list[Acquisition]:
+            note = stimulus.note_offset(session)
+
             def procedure(record: Callable[..., None], size: float, recorder: Recorder) -> None:
+                note(recorder)
                 session.link.await_following()
                 session.timer.wait(rest_s)
                 record(session, recorder, size, (session.timer.slots(before_s), session.timer.slots(after_s)))
@@ -176,46 +204,169 @@ class Step(Experiment[StepResult]):
         asked = 1e-6 * (self.frequency_step_ppm or 0)
         return asked or min(_swing(source.dut, rate_hz), source.largest_frequency_step(rate_hz))
 
+    def _require_readable(self, dut: Dut, rate_hz: float, step_s: float, offset: float) -> None:
+        most, gain_per_s = _readable_swing(dut, rate_hz), math.tau * dut.bandwidth_hz
+        wrap = "The readings wrap around, and cannot follow so large a step. Keep"
+        if step_s * gain_per_s > most:
+            raise BenchError(f"{wrap} --phase-step under {most / gain_per_s:.2g}, or leave it out.")
+        if offset > most:
+            raise BenchError(f"{wrap} --frequency-step under {1e6 * most:.2g}, or leave it out.")
+
     def judge(self, dut: Dut, acquisitions: list[Acquisition]) -> StepResult:
         steps = [_RecordedStep(dut, acquisition) for acquisition in acquisitions]
         responses = tuple(step.response() for step in steps)
-        failed = any(response.verdict is Verdict.FAIL for response in responses)
-        fit = steps[0].fit() if failed else None
-        seen = acquisitions[0].span(AFTER).seen | acquisitions[1].span(AFTER).seen
-        causes = []
-        if steps[1].jumped:
-            causes.append(
-                "The generator's phase jumped too far each time that its frequency changed, or the board "
-                "dropped the reference. Use a smaller --frequency-step, or a generator that stays in phase."
-            )
-        if failed and acquisitions[0].span(AFTER).seen & NOT_FOLLOWING:
-            causes.append("No lock: the board dropped the reference at the phase step. Use a smaller one.")
-        if failed and (seen & Status.SATURATED or any(step.swing > dut.frequency_limit for step in steps)):
-            causes.append("Saturation: the tuning word reached its limit. Use a smaller step.")
-        if failed and abs(responses[0].phase_step_s) < 4 * dut.input_resolution_s:
-            causes.append("Dead zone: the step is only a few periods of the system clock. Use a larger one.")
-        if fit:
-            causes.append(fit.summary if causes else fit.cause)
+        # A step that could show nothing is no check of the device, so long as the other could.
+        judged = [step for step in steps if not step.blind] or steps
+        notes = [
+            f"The {step.kind} step is not judged. {step.why_undecided}"
+            for step in steps
+            if step not in judged
+        ]
+        verdict = Verdict.of_all(step.verdict for step in judged)
+        fit = steps[0].fit() if verdict is Verdict.FAIL else None
+        causes: list[str] = []
+        advice: dict[str, Any] = {}
+        if verdict is Verdict.FAIL:
+            causes = _faults(dut, [steps[0], *(step for step in steps[1:] if not step.jumped)])
+            causes += [fit.summary if causes else fit.cause] if fit else []
+        elif verdict is Verdict.INCONCLUSIVE:
+            undecided = [step for step in judged if step.verdict is not Verdict.PASS]
+            causes = list(dict.fromkeys(step.why_undecided for step in undecided))
+            if not (advice := _larger(dut, [step for step in undecided if not step.jumped])):
+                causes.append("No larger step suits this loop, but `measure transfer` averages for longer.")
+            elif dut.external:
+                causes.append("Take larger steps, if your PLL can follow them.")
+        usable = [step for step in steps if not step.jumped]
+        defects = sensitivity.loop_defects(dut, lambda loop: any(step.fails(loop) for step in usable))
+        shown = [response for step, response in zip(steps, responses, strict=True) if step in judged]
+        subject = "Both steps follow" if len(shown) > 1 else f"The {shown[0].kind} step follows"
         return StepResult(
             design=dut.design,
-            checks=tuple(map(_check, responses)),
+            checks=tuple(map(_check, shown)),
             causes=tuple(causes),
-            claim=f"Both steps follow the prediction. After the phase step: {_figures_text(responses[0])}.",
+            notes=tuple(notes),
+            claim=f"{subject} the prediction. After the {shown[0].kind} step: {_figures_text(shown[0])}.",
+            sensitivity=(*defects, sensitivity.LIMITS_UNSEEN, sensitivity.DELAY_UNSEEN),
+            advice=advice,
             responses=responses,
             fit=fit,
         )
 
 
-def _swing(dut: Dut, rate_hz: float) -> float:
-    """The fractional swing in frequency to aim for: clear of the noise, yet linear and readable."""
+def _larger(dut: Dut, undecided: list["_RecordedStep"]) -> dict[str, Any]:
+    """Larger sizes for those of the steps that can grow."""
+    advice, gain_per_s = {}, math.tau * dut.bandwidth_hz
+    for step in undecided:
+        most = _largest_swing(dut, step.rate_hz)
+        if dut.external and not dut.design.settings.loop.frequency_limit_ppm:  # so the limit is only assumed
+            most = min(_MOST_ADVISED * step.own_swing, _largest_swing(dut, step.rate_hz, limit=math.inf))
+        most = min(most, step.largest_accepted)
+        larger = most / (step.own_swing or math.nan) / _WORTH_ADVISING  # with something to spare
+        weak = sensitivity.bandwidth_defect(dut.design.continuous, partial(step.fails, larger=larger))
+        if larger >= 1 and weak.size <= sensitivity.WEAKEST:
+            name, size = (
+                ("frequency_step_ppm", 1e6 * most) if step.offset else ("phase_step_s", most / gain_per_s)
+            )
+            advice[name] = float(f"{0.95 * size:.2g}")  # so that rounding cannot take it beyond the limit
+    return advice
+
+
+def _faults(dut: Dut, steps: list["_RecordedStep"]) -> list[str]:
+    """What went wrong on the bench in a run that failed."""
+    causes = []
+    if steps[0].seen & NOT_FOLLOWING:
+        causes.append("No lock: the board dropped the reference at the phase step. Use a smaller one.")
+    if any(step.seen & Status.SATURATED or step.swing > dut.frequency_limit for step in steps):
+        causes.append("Saturation: the tuning word reached its limit. Use a smaller step.")
+    if abs(steps[0].jump_s) < _DEAD_STEPS * dut.input_resolution_s:
+        causes.append("Dead zone: the step is only a few periods of the system clock. Use a larger one.")
+    if not steps[0].followed:
+        causes.append(
+            "The output left the prediction faster than the readings, which wrap around, could follow. "
+            "`measure transfer` fits its loop."
+        )
+    return causes
+
+
+def _readable_swing(dut: Dut, rate_hz: float) -> float:
+    """The largest swing that the readings can follow. Only a step that is measured can guide them."""
+    return slope_to_follow(dut, rate_hz, dut.output_hz) * (1 if dut.external else GUIDED_REACH)
+
+
+def _largest_swing(dut: Dut, rate_hz: float, *, limit: float | None = None) -> float:
+    """The largest fractional swing in frequency that leaves the loop linear, and can be read."""
     gain_per_s = math.tau * dut.bandwidth_hz
+    # A step holds every frequency, so an inner state of the loop filter may swing further than the output.
+    overshoot = max(_OVERSHOOT, dut.most_tuning_per_s / gain_per_s)
+    error_s = dut.linear_range_s
+    if curve := dut.detector_rad_per_s:
+        # At an angle a, the curve costs a² / 12 of the step, and rounding and noise cost their own angle n
+        # over a. The sum is least at a³ = 6 n.
+        best = (6 * curve * (dut.input_resolution_s / 2 + _SIGMAS * dut.noise_s)) ** (1 / 3)
+        error_s = max(error_s, min(best, _MOST_SINE_RAD) / curve)
     return min(
-        max(_CLEAR_OF_NOISE * dut.noise_s * gain_per_s, _USUAL_SWING),
         _MOST_SWING,
-        stimulus.HEADROOM * dut.frequency_limit / 1.5,  # leaving room for overshoot
-        dut.linear_range_s * gain_per_s,
-        slope_to_follow(dut, rate_hz, dut.output_hz) / 2,
+        stimulus.HEADROOM * (limit or dut.frequency_limit) / overshoot,
+        error_s * gain_per_s,
+        _readable_swing(dut, rate_hz) / 2,
     )
+
+
+def _swing(dut: Dut, rate_hz: float) -> float:
+    """The swing to aim for: clear of the noise, and if possible slow enough for plain unwrapping."""
+    clear = _CLEAR_OF_NOISE * dut.noise_s * math.tau * dut.bandwidth_hz
+    usual = min(_USUAL_SWING, slope_to_follow(dut, rate_hz, dut.output_hz) / 2)
+    return min(max(clear, usual), _largest_swing(dut, rate_hz))
+
+
+def _rounding_s(dut: Dut, *, averaged: bool) -> float:
+    """How far the core's steps in time can take a correct output from the linear prediction.
+
+    The phase detector cannot tell apart phases within half a step q of its time stamps. That is all, if its
+    error is dithered and `averaged` away. If not, the level before the step may be q / 2 off, and the loop
+    passes the error after it with a gain of up to the total rise and fall of its step response. An NCO's
+    edges are then up to half their own step off as well.
+    """
+    step = _step_of(dut.design.continuous, np.linspace(0, dut.settling_s(1e-3), 2000))
+    gain, half_s = float(abs(np.diff(step)).sum()), dut.input_resolution_s / 2
+    if averaged or not dut.has_nco:
+        return max(half_s, standing_step_s(dut) / 2 * (1 + gain))
+    return half_s * (1 + gain) + dut.output_resolution_s / 2
+
+
+def _step_of(loop: Loop, time_s: Floats) -> Floats:
+    """A loop's step response as the sum of its modes, which is a hundred times quicker than `Loop.step`."""
+    closed = np.polyadd(np.multiply(loop.numerator, 1 + 1e-7), loop.denominator)  # that parts equal poles
+    poles = np.roots(closed)
+    residues = np.polyval(loop.numerator, poles) / (poles * np.polyval(np.polyder(closed), poles))
+    return (np.expm1(np.outer(np.maximum(time_s, 0), poles)) @ residues).real
+
+
+def _course(loop: Loop, time_s: Floats, jump_s: float, offset: float) -> Floats:
+    """The output's time error at evenly spaced times, after a jump in phase and a step in frequency."""
+    step = _step_of(loop, time_s)
+    return jump_s * step + offset * (np.cumsum(step) - step / 2) * (time_s[1] - time_s[0])
+
+
+def _require_power(dut: Dut, step_s: float, offset: float) -> None:
+    """Refuse steps that would pass a loop of the wrong width even with no noise. They can be no larger."""
+    if dut.external:  # its limits are only assumed, so larger steps can be advised after the run
+        return
+    loop, time_s = dut.design.continuous, np.linspace(0, 3 / dut.bandwidth_hz, 300)
+    factors = (1 + sensitivity.WEAKEST, 1 / (1 + sensitivity.WEAKEST))
+
+    def change_s(factor: float, *size: float) -> float:
+        wrong = sensitivity.widened(loop, factor)
+        return float(abs(_course(wrong, time_s, *size) - _course(loop, time_s, *size)).max())
+
+    shown_s = max(min(change_s(factor, *size) for factor in factors) for size in ((step_s, 0), (0, offset)))
+    # Fitting the step's instant and averaging the readings hide up to half of that.
+    if shown_s / 2 < _rounding_s(dut, averaged=True):
+        raise BenchError(
+            f"The largest step that {dut.design.name} can follow is {with_unit(step_s, 's')}, which is too "
+            f"few steps of its {with_unit(dut.input_resolution_s, 's')} resolution to show its bandwidth. "
+            "Use a narrower loop, a wider frequency limit or a faster clock."
+        )
 
 
 class _RecordedStep:
@@ -226,8 +377,9 @@ class _RecordedStep:
 
     def __init__(self, dut: Dut, acquisition: Acquisition) -> None:
         self._dut, self._acquisition = dut, acquisition
-        self._offset = acquisition.facts.get("frequency_step", 0.0)
-        self._gain_per_s = math.tau * dut.bandwidth_hz
+        self.offset, self.rate_hz = acquisition.facts.get("frequency_step", 0.0), float(acquisition.rate_hz)
+        self.kind = "frequency" if self.offset else "phase"
+        self.seen, self._gain_per_s = acquisition.span(AFTER).seen, math.tau * dut.bandwidth_hz
         self._time_s, values_s = acquisition.edges(acquisition.span(BEFORE, AFTER))
         self._quiet = int(np.searchsorted(self._time_s, acquisition.span(BEFORE).stop * acquisition.tau0_s))
         if min(self._quiet, len(values_s) - self._quiet) < 8:
@@ -236,41 +388,85 @@ class _RecordedStep:
         watched_s = self._time_s[-1] - self._time_s[self._quiet] + 3 * acquisition.tau0_s
         self._grid_s, self._step, self._ramp = dut.step_response(watched_s)
         self._applied_jump = stimulus.applied_jump(acquisition)
-        self._began_s = self._find_beginning_s()
-        self._jump_s, self._predicted_s = self._prediction(self._began_s)
-        # About the largest fractional change that the step makes in the output's frequency.
-        self.swing = abs(self._jump_s) * self._gain_per_s + self._offset
+        command, tau0_s = acquisition.span(COMMAND), acquisition.tau0_s
+        earliest_s, latest_s = (command.start - 1) * tau0_s, (command.stop + 1) * tau0_s + dut.period_s
+        self.followed = self._unwrap(earliest_s, latest_s)
+        self._began_s = self._find_beginning_s(earliest_s, latest_s)
+        self.jump_s, self._predicted_s = self._prediction(self._began_s)
+        # About the largest fractional change in the output's frequency: from the step alone, and in all.
+        self.own_swing = self.offset or abs(self.jump_s) * self._gain_per_s
+        self.swing = abs(self.jump_s) * self._gain_per_s + self.offset
 
     @property
     def jumped(self) -> bool:
         """Whether the generator's own jump in phase was too large for a frequency step to be judged."""
-        dut, acquisition = self._dut, self._acquisition
-        if acquisition.span(AFTER).seen & NOT_FOLLOWING:
+        dut = self._dut
+        if not self.offset:
+            return False
+        if self.seen & NOT_FOLLOWING:
             return True
-        most = min(0.9 * dut.frequency_limit, slope_to_follow(dut, float(acquisition.rate_hz), dut.output_hz))
-        jump_s = abs(self._jump_s)
-        too_far = self.swing > most or jump_s > 2 * dut.linear_range_s
-        return too_far and jump_s * self._gain_per_s > 0.2 * self._offset
+        planned = _largest_swing(dut, self.rate_hz)
+        jump_s = abs(self.jump_s)
+        too_far = self.swing > min(_NEAR_LIMIT * dut.frequency_limit, _readable_swing(dut, self.rate_hz))
+        too_far |= jump_s > max(2 * dut.linear_range_s, planned / self._gain_per_s)
+        too_far |= bool(self.seen & Status.SATURATED) and self.offset <= planned
+        if dut.external and dut.monitor.gate_s:
+            # It has no status. If a jump made it drop the reference for a gate or so, the output has fallen
+            # behind, and that is fitted as a jump of about the largest phase step that it accepts, or more.
+            too_far |= jump_s > stimulus.largest_phase_step_s(dut) / 2
+        return too_far and jump_s * self._gain_per_s > _NEGLIGIBLE_JUMP * self.offset
+
+    @property
+    def largest_accepted(self) -> float:
+        """The swing of the largest step of this kind that the reference input would accept."""
+        monitor, reference_hz = self._dut.monitor, float(self._dut.reference_hz)
+        if "by_register" in self._acquisition.facts:
+            return math.inf
+        if self.offset:
+            return stimulus.HEADROOM * min(monitor.accepted_offset, monitor.window_s * reference_hz)
+        return stimulus.largest_phase_step_s(self._dut) * self._gain_per_s
+
+    def _unwrap(self, earliest_s: float, latest_s: float) -> bool:
+        """Unwrap a step that is too fast for plain unwrapping about its prediction, and say if that fits."""
+        dut, period_s = self._dut, float(1 / self._acquisition.output_hz)
+        if not (applied := self._applied_jump):
+            return True
+        swing = max(abs(applied(earliest_s)), abs(applied(latest_s))) * self._gain_per_s + self.offset
+        if swing <= slope_to_follow(dut, self.rate_hz, dut.output_hz) * _NEAR_LIMIT:
+            return True
+        # The instants are tried so closely that the prediction moves by an eighth of a period between them.
+        spacing_s = period_s / 8 / min(swing, 2 * _readable_swing(dut, self.rate_hz))
+        instants_s = np.arange(earliest_s, latest_s, spacing_s)
+        later = np.unique(np.geomspace(1, max(6 * self.rate_hz / self._gain_per_s, 32), 48).astype(int))
+        scores = []
+        for began_s in np.array_split(instants_s[:, None], len(instants_s) // 4096 + 1):
+            index = np.minimum(np.searchsorted(self._time_s, began_s) + later - 1, len(self._time_s) - 1)
+            step, ramp = self._responses(self._time_s[index] - began_s)
+            scores.append(
+                coherence(self._values_s[index] - applied(began_s) * step - self.offset * ramp, period_s)
+            )
+        best = int(np.concatenate(scores).argmax())
+        course_s = self._prediction(float(instants_s[best]))[1]
+        self._values_s = unwrapped_about(self._values_s, course_s, period_s)
+        onset = np.searchsorted(self._time_s, instants_s[best]) + np.arange(-1, later[-1])
+        return stays_on(np.take(self._values_s - course_s, onset, mode="clip"), period_s)
 
     def _prediction(self, began_s: float) -> tuple[float, Floats]:
         """The jump in the input's phase, and the output that should follow, if the step began then."""
-        step, ramp = self._responses(began_s)
+        step, ramp = self._responses(self._time_s - began_s)
         if self._applied_jump:
             jump_s = self._applied_jump(began_s)
-        elif self._offset:  # the jump was not measured, so it is fitted
-            jump_s = float(np.sum(step * (self._values_s - self._offset * ramp)) / np.sum(step**2))
+        elif self.offset:  # the jump was not measured, so it is fitted
+            jump_s = float(np.sum(step * (self._values_s - self.offset * ramp)) / np.sum(step**2))
         else:  # the size is as set, but no generator's manual promises the direction
             jump_s = math.copysign(self._acquisition.facts["phase_step_s"], self._values_s[-1])
-        return jump_s, jump_s * step + self._offset * ramp
+        return jump_s, jump_s * step + self.offset * ramp
 
-    def _responses(self, began_s: float) -> tuple[Floats, Floats]:
-        since_s = self._time_s - began_s
+    def _responses(self, since_s: Floats) -> tuple[Floats, Floats]:
         return np.interp(since_s, self._grid_s, self._step), np.interp(since_s, self._grid_s, self._ramp)
 
-    def _find_beginning_s(self) -> float:
+    def _find_beginning_s(self, low_s: float, high_s: float) -> float:
         """When the first compare edge after the command came, by least squares on ever finer grids."""
-        command, tau0_s = self._acquisition.span(COMMAND), self._acquisition.tau0_s
-        low_s, high_s = (command.start - 1) * tau0_s, (command.stop + 1) * tau0_s + self._dut.period_s
         for _ in range(6):
             times_s = np.linspace(low_s, high_s, 11)
             best = int(np.argmin([np.sum((self._values_s - self._prediction(t)[1]) ** 2) for t in times_s]))
@@ -281,20 +477,100 @@ class _RecordedStep:
         count = round(time_constants / self._gain_per_s / self._acquisition.tau0_s)
         return min(max(count, 1), self._quiet // 4)
 
+    @cached_property
+    def _input_s(self) -> Floats:
+        since_s = self._time_s - self._began_s
+        return (since_s >= 0) * (self.jump_s + self.offset * since_s)
+
+    @cached_property
+    def _limits(self) -> tuple[int, float, float]:
+        """How many readings to average, the uncertainty of such an average, and the tolerance."""
+        dut, error_s = self._dut, float(abs(self._input_s - self._predicted_s).max())
+        # From a standing angle θ to θ + a, the chord of a sine is less steep than its tangent at zero by
+        # (θ² + θa + a² / 3) / 2. The error after a frequency step changes by as much as the loop's gain, and
+        # that after a phase step by at most half as much.
+        standing = standing_angle(dut, self._acquisition.facts.get("offset", 0.0))
+        angle = min(error_s * dut.detector_rad_per_s, 2 * _MOST_SINE_RAD)
+        curved = (standing**2 + standing * angle + angle**2 / 3) / 2
+        curved_s = curved * error_s / (1 if self.offset else 2)
+        linear_s = dut.step_tolerance(self.swing) * error_s
+        quiet_s = (self._values_s - self._predicted_s)[: self._quiet]
+        counts = [self._readings_in(time_constants) for time_constants in _AVERAGES]
+        sigmas_s = [float(running_mean(quiet_s, count).std()) for count in counts]
+        tolerance_s = linear_s + _rounding_s(dut, averaged=True)
+        for count, sigma_s in zip(counts, sigmas_s, strict=True):  # average no more than the noise calls for
+            if _SIGMAS * sigma_s < _QUIET * tolerance_s:
+                return count, _SIGMAS * sigma_s, tolerance_s + curved_s
+        # In a wide loop the sawtooth of each rounding is too slow to average away. It is then the core's own
+        # behaviour, and is allowed by its bound, which is less than it would count for as noise.
+        bound_s = _rounding_s(dut, averaged=False)
+        if dut.has_nco and sigmas_s[0] < bound_s / math.sqrt(3):  # the rms of a sawtooth of that height
+            rounding_s = min(bound_s, _rounding_s(dut, averaged=True) + _SIGMAS * sigmas_s[0])
+            noise_s = math.hypot(dut.counter_noise_s, dut.design.settings.noise.reference.jitter_s or 0.0)
+            return counts[0], _SIGMAS * noise_s / math.sqrt(counts[0]), linear_s + rounding_s + curved_s
+        return counts[-1], _SIGMAS * sigmas_s[-1], tolerance_s + curved_s
+
+    @cached_property
+    def _deviation_s(self) -> float:
+        count = self._limits[0]
+        return float(
+            abs(running_mean(self._values_s - self._predicted_s, count)[self._quiet - count + 1 :]).max()
+        )
+
+    @cached_property
+    def _free(self) -> tuple[Floats, Floats, Floats]:
+        """Times about the step, the design's course at them, and how the fit can change that course."""
+        loop, width_s = self._dut.design.continuous, self._limits[0] / self.rate_hz
+        time_s = np.arange(-width_s, min(self._time_s[-1] - self._began_s, 250 * width_s), width_s / 4)
+        course_s = _course(loop, time_s, self.jump_s, self.offset)
+        ways = [np.gradient(course_s, time_s)]  # another instant
+        if self.offset:  # with which the jump changes, whether that was measured or is fitted
+            step = _step_of(loop, time_s)
+            ways = [ways[0] - self.offset * step] if self._applied_jump else [ways[0], step]
+        return time_s, course_s, np.array(ways).T
+
+    def fails(self, loop: Loop, *, larger: float = 1.0) -> bool:
+        """Whether this step, or one so many times larger, would have failed a device with that loop."""
+        (time_s, course_s, ways), (_, uncertainty_s, tolerance_s) = self._free, self._limits
+        change_s = _course(loop, time_s, self.jump_s, self.offset) - course_s
+        if self.jump_s or self._applied_jump is None:  # a bare step in frequency leaves nothing to fit
+            change_s = change_s - ways @ np.linalg.lstsq(ways, change_s, rcond=None)[0]
+        return larger * float(abs(running_mean(change_s, 4)).max()) > tolerance_s + uncertainty_s
+
+    @cached_property
+    def _weak(self) -> tuple[Check, ...]:
+        return sensitivity.power_check(sensitivity.bandwidth_defect(self._dut.design.continuous, self.fails))
+
+    @cached_property
+    def verdict(self) -> Verdict:
+        verdict = within(self._deviation_s, *self._limits[1:])
+        return Verdict.INCONCLUSIVE if self.jumped or (verdict is Verdict.PASS and self._weak) else verdict
+
+    @property
+    def blind(self) -> bool:
+        """Whether it could show nothing of the loop, through no fault of the device."""
+        if self.jumped:
+            return not self.seen & NOT_FOLLOWING
+        return self.verdict is not Verdict.FAIL and bool(self._weak)
+
+    @property
+    def why_undecided(self) -> str:
+        if self.jumped:
+            return (
+                "The generator's phase jumped too far for the loop each time that its frequency changed, or "
+                "the board dropped the reference. Use a generator that stays in phase."
+            )
+        if self._weak:
+            return (
+                f"No power: a step so small would not show a bandwidth {100 * sensitivity.WEAKEST:g} % off."
+            )
+        if self._deviation_s > 2 * self._limits[1]:  # noise alone gives about one uncertainty
+            return "Borderline: the output does leave the prediction, by about as much as the tolerance."
+        return "Noise: the uncertainty reaches past the tolerance."
+
     def response(self) -> StepResponse:
-        jump_s, predicted_s, since_s = self._jump_s, self._predicted_s, self._time_s - self._began_s
-        input_s = (since_s >= 0) * (jump_s + self._offset * since_s)
-        share = self._dut.step_tolerance(self.swing)
-        # The phase detector cannot tell apart phases within half a step of its time stamps.
-        tolerance_s = share * float(abs(input_s - predicted_s).max()) + self._dut.input_resolution_s / 2
-        for time_constants in (0.5, 1, 2, 4, 8):  # average no more than the noise calls for
-            count = self._readings_in(time_constants)
-            residual_s = running_mean(self._values_s - predicted_s, count)
-            uncertainty_s = _SIGMAS * float(residual_s[: self._quiet - count + 1].std())
-            if uncertainty_s < tolerance_s / 3:
-                break
-        deviation_s = float(abs(residual_s[self._quiet - count + 1 :]).max())
-        verdict = within(deviation_s, uncertainty_s, tolerance_s)
+        jump_s, predicted_s, since_s = self.jump_s, self._predicted_s, self._time_s - self._began_s
+        input_s, (_, uncertainty_s, tolerance_s) = self._input_s, self._limits
         for time_constants in (0.25, 0.5, 1.0):  # smooth no more than the noise calls for
             count = self._readings_in(time_constants)
             time_s, level = self._level(self._values_s, count)
@@ -304,9 +580,9 @@ class _RecordedStep:
                 break
         measured, expected = (_rise_overshoot_settling(time_s, each) for each in (level, expected_level))
         return StepResponse(
-            kind="frequency" if self._offset else "phase",
+            kind=self.kind,
             phase_step_s=jump_s,
-            frequency_step_ppm=1e6 * self._offset,
+            frequency_step_ppm=1e6 * self.offset,
             rise_s=measured[0],
             overshoot=measured[1],
             overshoot_uncertainty=_SIGMAS * noise,
@@ -314,27 +590,22 @@ class _RecordedStep:
             expected_rise_s=expected[0],
             expected_overshoot=expected[1],
             expected_settling_s=expected[2],
-            deviation_s=deviation_s,
+            deviation_s=self._deviation_s,
             uncertainty_s=uncertainty_s,
             tolerance_s=tolerance_s,
-            verdict=Verdict.INCONCLUSIVE if self._unusable(tolerance_s) else verdict,
+            verdict=self.verdict,
             time_s=since_s,
             error_s=input_s - self._values_s,
             expected_error_s=input_s - predicted_s,
         )
 
-    def _unusable(self, tolerance_s: float) -> bool:
-        """A step shows nothing if it is not well above the tolerance, or the generator jumped too far."""
-        size_s = abs(self._jump_s) + self._offset / self._gain_per_s
-        return size_s < 10 * tolerance_s or bool(self._offset and self.jumped)
-
     def _level(self, values_s: Floats, count: int) -> tuple[Floats, Floats]:
         """Times, and the smoothed phase or frequency at them as a share of the step."""
-        time_s, jump_s = running_mean(self._time_s - self._began_s, count), self._jump_s
-        if not self._offset:
+        time_s, jump_s = running_mean(self._time_s - self._began_s, count), self.jump_s
+        if not self.offset:
             return time_s, running_mean(values_s, count) / (jump_s or math.nan)
-        phase_s = running_mean(values_s - jump_s * self._responses(self._began_s)[0], count)
-        level = (phase_s[count:] - phase_s[:-count]) / (time_s[count:] - time_s[:-count]) / self._offset
+        phase_s = running_mean(values_s - jump_s * self._responses(self._time_s - self._began_s)[0], count)
+        level = (phase_s[count:] - phase_s[:-count]) / (time_s[count:] - time_s[:-count]) / self.offset
         return (time_s[count:] + time_s[:-count]) / 2, level
 
     def fit(self) -> LoopFit | None:
@@ -342,11 +613,11 @@ class _RecordedStep:
 
         The residual from the prediction is added to the continuous response, which takes sampling out.
         """
-        if not self._jump_s:
+        if not (self.jump_s and self.followed):
             return None
         count = self._readings_in(0.1)
         time_s = running_mean(self._time_s - self._began_s, count)
-        residual = running_mean(self._values_s - self._predicted_s, count) / self._jump_s
+        residual = running_mean(self._values_s - self._predicted_s, count) / self.jump_s
         first = min(int(np.searchsorted(time_s, 0.2 / self._gain_per_s)), len(time_s) - 1)
         chosen = np.unique(first - 1 + np.geomspace(1, len(time_s) - first, 40).astype(int))
         continuous = self._dut.design.continuous.step(np.maximum(time_s[chosen], 0))
@@ -386,4 +657,5 @@ def _check(response: StepResponse) -> Check:
     figures_s = (response.deviation_s, response.uncertainty_s, response.tolerance_s)
     deviation, uncertainty, tolerance = times_text(*figures_s, digits=3)
     detail = f"{size}: at most {deviation} ± {uncertainty} from the prediction, of {tolerance} allowed"
-    return Check(f"{response.kind} step", response.verdict, f"{detail}; {_figures_text(response)}.")
+    figures = f"{deviation} ± {uncertainty} off its course", "", tolerance
+    return Check(f"{response.kind} step", response.verdict, f"{detail}; {_figures_text(response)}.", *figures)

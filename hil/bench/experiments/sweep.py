@@ -21,7 +21,7 @@ FEWEST_READINGS = 96
 _SPAN = 30  # by default, a sweep reaches this factor either side of the bandwidth
 _SETTLING_PERIODS = 2.0  # in periods of the bandwidth; the fit takes out whatever decays more slowly
 _FAINTEST = 10 ** (-50 / 20)
-_READINGS_PER_CYCLE = 3.3  # at a whole number, a harmonic would alias onto the tone
+READINGS_PER_CYCLE = 3.3  # at a whole number, a harmonic would alias onto the tone
 
 
 def check_sweep(range_hz: tuple[float, float] | None, per_decade: float | None) -> None:
@@ -84,8 +84,8 @@ def plan_sweep(
     # Readings to spare cost a gap-free counter nothing, and those that wrap soon cannot come too fast.
     spare = math.inf if wraps_fast(dut) else 1.9 if bench.counter_class.capabilities.gap_free else 1
     rate_hz = source.start_rate(
-        min(spare * _READINGS_PER_CYCLE * fastest_hz, 1e9),
-        _READINGS_PER_CYCLE * min(fastest_hz, max(low_hz, 2 * bandwidth_hz)),
+        min(spare * READINGS_PER_CYCLE * fastest_hz, 1e9),
+        READINGS_PER_CYCLE * min(fastest_hz, max(low_hz, 2 * bandwidth_hz)),
         f"A sweep of a {with_unit(bandwidth_hz, 'Hz')} loop",
     )
     if not (low_hz <= made_hz[1] and made_hz[0] <= high_hz):
@@ -98,7 +98,7 @@ def plan_sweep(
         notes.append(f"The sweep starts at {with_unit(low_hz, 'Hz')}, the generator's slowest modulation.")
     top_hz, limit = min(
         (made_hz[1], "the generator's fastest modulation of this reference"),
-        (float(rate_hz) / _READINGS_PER_CYCLE, "the most that the rate of the readings can show"),
+        (float(rate_hz) / READINGS_PER_CYCLE, "the most that the rate of the readings can show"),
         key=lambda bound: bound[0],
     )
     if high_hz > top_hz:

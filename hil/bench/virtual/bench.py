@@ -24,6 +24,7 @@ from instruments.emulators import BoardEmulator, Clock, Emulator, Pace, Transpor
 E = TypeVar("E")
 
 _USUAL_OFFSET_PPM = (2.0, 5.0)
+_STAND_IN_SYSTEM_HZ = 1e9  # so that its steps in time are about as small as an analogue PLL's jitter
 _EDGES_PER_POLL = 500_000  # the model computes this many reference edges well within a driver's timeout
 
 
@@ -66,6 +67,7 @@ class VirtualBench:
             raise BenchError(f'{bench.name} has real addresses. To emulate it, write resource = "virtual".')
         require_range("The seed", seed, 0, 1e15)
         seeds = np.random.SeedSequence(seed).generate_state(5).tolist()
+        design = _with_clocks(design, bench)
         hardware = design.hardware
         wander = Source.of(design, "reference").wander(tau0_s=float(1 / hardware.reference_hz), seed=seeds[1])
         gateware = bench.board.model == "gateware"
@@ -169,6 +171,14 @@ def stand_in(bench: Bench) -> Design:
     if bench.counter_class.capabilities.max_stop_hz >= design.hardware.reference_hz:
         return design
     return design.changed(clock={"reference_hz": 10, "output_hz": 10}, loop={"bandwidth_hz": 0.1})
+
+
+def _with_clocks(design: Design, bench: Bench) -> Design:
+    """A design that is only a loop stands in for an external PLL as a core with a very fast system clock."""
+    if design.has_hardware or not (bench.external and bench.board and bench.board.reference_hz):
+        return design
+    clock = {"reference_hz": str(bench.board.reference_hz), "system_hz": _STAND_IN_SYSTEM_HZ}
+    return design.changed(clock=clock | {"output_hz": str(bench.board.output_hz or bench.board.reference_hz)})
 
 
 def _emulator(known: Mapping[str, E], model: str, driver: type[Counter | Generator]) -> E:

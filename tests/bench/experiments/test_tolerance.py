@@ -57,3 +57,10 @@ def test_tolerance_tells_a_tone_from_the_ringing_of_a_high_order_loop(preset, se
     assert result.verdict is Verdict.PASS
     closes_s = 2 * result.eye_s / abs(design.continuous.error(34.61))
     assert result.points[0].tolerated_pp_s == pytest.approx(closes_s, rel=0.02)
+
+
+def test_the_loop_is_judged_even_where_the_monitor_ends_every_search(type2, failed):
+    design = type2.changed(references={"count": 1, "tolerance_ppm": 100, "validation_s": 0.05})
+    result = measure(Tolerance(range_hz=(3, 3)), design, device=design.changed(loop={"bandwidth_hz": 9}))
+    assert result.points[0].limited_by == "a rejected reference"
+    assert failed(result) == ["the loop"] and "narrower than designed" in result.reason

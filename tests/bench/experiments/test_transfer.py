@@ -143,7 +143,7 @@ def test_a_tone_of_two_clocks_is_neither_a_pass_nor_a_failure(type2, frequency_h
     """The roundings at the input and the output mix, and bias such a tone by far more than its noise."""
     result = measure(Transfer(range_hz=(frequency_hz, frequency_hz), amplitude_s=40e-9), type2, seed=seed)
     assert result.verdict is Verdict.INCONCLUSIVE
-    assert result.causes[0].startswith("Noise")
+    assert result.causes[0].startswith("Rounding") and result.reason.endswith("without --amplitude.")
 
 
 @pytest.mark.parametrize(
@@ -224,3 +224,80 @@ def test_a_tone_that_moves_over_a_quarter_period_in_each_slot_is_followed(type2)
     design = type2.changed(clock={"output_hz": 5e6})
     result = measure(Transfer(range_hz=(5, 10), points_per_decade=3), design)
     assert result.verdict is Verdict.PASS, result.reason
+
+
+def test_a_device_at_the_edge_of_the_tolerance_is_called_borderline_and_the_advice_decides(type2):
+    sweep, device = (
+        Transfer(range_hz=(10, 100), points_per_decade=3),
+        type2.changed(loop={"bandwidth_hz": 10.06}),
+    )
+    result = measure(sweep, type2, device=device)
+    assert result.verdict is Verdict.INCONCLUSIVE
+    assert "Borderline" in result.reason and "+0.60 %" in result.reason and "--tolerance" in result.reason
+    assert measure(replace(sweep, **result.advice), type2, device=device).verdict is Verdict.PASS
+
+
+def test_the_stated_bandwidth_error_is_that_of_the_closed_form(preset):
+    """Far above its bandwidth, a first-order loop's gain is in proportion to that bandwidth."""
+    result = measure(Transfer(range_hz=(90, 90)), preset("first-order"))
+    (point,), slope = result.points, 1 - 10 ** (result.points[0].expected_gain_db / 10)
+    least = (point.tolerance_db + 2 * point.uncertainty_db) * math.log(10) / 20 / slope
+    assert least <= result.sensitivity[0].size <= 1.05 * least  # the search's 2 %, and two digits
+    assert result.would_catch[0] == f"A bandwidth {100 * result.sensitivity[0].size:g} % off."
+    assert not any("peaking" in sentence for sentence in result.would_catch + result.would_miss)
+
+
+def test_a_sweep_that_any_bandwidth_would_pass_is_no_pass(preset):
+    result = measure(Transfer(range_hz=(0.3, 0.3), tolerance_db=1), preset("first-order"))
+    assert result.points[0].verdict is Verdict.PASS and result.verdict is Verdict.INCONCLUSIVE
+    assert "No power" in result.reason and result.advice == {"range_hz": None, "tolerance_db": None}
+
+
+def test_a_tone_that_moves_by_periods_between_readings_is_followed_even_far_from_the_prediction(type2):
+    design = type2.changed(clock={"reference_hz": 1, "output_hz": 10e6}, loop={"bandwidth_hz": 0.02})
+    tone = Transfer(range_hz=(0.14, 0.14), amplitude_s=4e-6, tolerance_db=0.25)  # 5 periods in a reading
+    assert measure(tone, design).verdict is Verdict.PASS
+    wider = design.changed(loop={"bandwidth_hz": 0.026})
+    (point,) = measure(tone, design, device=wider).points
+    higher_db = 20 * math.log10(abs(wider.realised.transfer(0.14) / design.realised.transfer(0.14)))
+    assert point.gain_db - point.expected_gain_db == pytest.approx(higher_db, abs=0.25)
+    with pytest.raises(BenchError, match="readings wrap around"):
+        measure(replace(tone, amplitude_s=1e-4), design)
+
+
+STEERING = {"drive": "spi", "oscillator_hz": 12e6, "slope_ppm_per_v": 54.63, "span_v": 3.3, "dac_bits": 24}
+
+
+def test_tones_keep_the_inner_states_of_a_steered_all_pole_loop_off_their_limit(preset):
+    design = preset(
+        "all-pole",
+        clock={"system_hz": 12e6, "reference_hz": 1000, "output_hz": 1000, "divider": 7},
+        loop={"gain_per_s": 1.47, "family": "chebyshev", "order": 9},
+        steering=STEERING,
+    )
+    result = measure(Transfer(range_hz=(2.8, 4.07), points_per_decade=1), design)
+    assert result.verdict is Verdict.PASS, result.reason
+
+
+def test_a_steered_loop_that_is_linear_over_only_a_few_time_stamps_is_refused(type2):
+    with pytest.raises(BenchError, match=r"too few steps of its resolution\. Run it with --tolerance"):
+        measure(Transfer(), type2.changed(clock={"system_hz": 12e6}, steering=STEERING))
+
+
+def test_tones_whose_place_between_updates_matters_are_left_out_with_that_reason(preset):
+    design = preset("first-order", clock={"output_hz": 48_000, "divider": 7})
+    result = measure(Transfer(points_per_decade=2), design)
+    assert result.verdict is Verdict.PASS, result.reason
+    assert any("between two updates" in note for note in result.notes)
+
+
+def test_a_sine_detectors_gain_at_its_steady_error_is_predicted(preset):
+    """The offset holds the detector at asin(0.5), where it has 13 % less gain."""
+    loop, noise = {"detector": "sine", "gain_per_s": 60}, offset(1e6 * 0.5 * 60 / (math.tau * 8000))
+    result = measure(Transfer(range_hz=(30, 30)), preset("first-order", loop=loop, noise=noise))
+    assert result.verdict is Verdict.PASS, result.reason
+
+
+def test_a_loop_with_no_clock_table_runs_on_a_virtual_external_bench(type2):
+    bench = make_bench({"board": {"model": "external", "reference_hz": 8000, "output_hz": 8000}})
+    assert measure(FEW, type2.changed(clock=None), bench=bench).verdict is Verdict.PASS
