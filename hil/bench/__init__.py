@@ -8,12 +8,13 @@ For example::
 Derive from `Experiment` to write one of your own. Nothing here has been run on real hardware.
 """
 
-# `measure`, `capture` and `doctor` are each a module and a function. Python binds a module to its package
-# only when it first loads it, so these imports must stay eager for the names to mean the functions.
+# `measure`, `capture`, `characterise` and `doctor` are each a module and a function. Python binds a module to
+# its package only when it first loads it, so these imports must stay eager for the names to mean functions.
 from hil.bench.acquisition import Acquisition, Recorder, Segment
 from hil.bench.benchfile import Bench, load_bench, make_bench
 from hil.bench.board import Board, Mode
 from hil.bench.capture import Capture, capture
+from hil.bench.characterise import Characterisation, GainPoint, characterise
 from hil.bench.doctor import Checkup, doctor
 from hil.bench.dut import Dut
 from hil.bench.errors import BenchError, DutError
@@ -32,10 +33,10 @@ from hil.bench.session import BenchSession
 from hil.bench.virtual.bench import VirtualBench, emulate
 
 __all__ = [
-    "Acquisition", "Bench", "BenchError", "BenchSession", "Board", "Capture", "Check", "Checkup", "Defect",
-    "Dut", "DutError", "ErrorFunction", "ErrorFunctionResult", "Experiment", "ExperimentPlan", "Holdover",
-    "HoldoverResult", "Mode", "Provenance", "Recorder", "Result", "Segment", "Step", "StepResult", "Switch",
-    "SwitchResult", "Tolerance", "ToleranceResult", "Transfer", "TransferResult", "VirtualBench", "Wander",
-    "WanderResult", "capture", "compare", "doctor", "duration_s", "emulate", "load_bench", "make_bench",
-    "measure", "start_rate", "within",
+    "Acquisition", "Bench", "BenchError", "BenchSession", "Board", "Capture", "Characterisation", "Check",
+    "Checkup", "Defect", "Dut", "DutError", "ErrorFunction", "ErrorFunctionResult", "Experiment",
+    "ExperimentPlan", "GainPoint", "Holdover", "HoldoverResult", "Mode", "Provenance", "Recorder", "Result",
+    "Segment", "Step", "StepResult", "Switch", "SwitchResult", "Tolerance", "ToleranceResult", "Transfer",
+    "TransferResult", "VirtualBench", "Wander", "WanderResult", "capture", "characterise", "compare",
+    "doctor", "duration_s", "emulate", "load_bench", "make_bench", "measure", "start_rate", "within",
 ]  # fmt: skip

@@ -14,8 +14,9 @@ from hil.cli.output import BAD_INPUT, FAILED
 
 VERBS = (
     "demo", "init", "design", "optimize", "simulate", "verify", "verilog", "build",
-    "doctor", "measure", "compare", "capture", "analyze", "emulate",
+    "doctor", "measure", "characterise", "compare", "capture", "analyze", "emulate",
 )  # fmt: skip
+_SPELLINGS = {"characterize": "characterise"}
 
 # Named, not imported: importing them all would cost a second that `--help` does not have.
 _USER_ERRORS = {
@@ -33,6 +34,7 @@ class _Verbs(click.Group):
         return list(VERBS)
 
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        cmd_name = _SPELLINGS.get(cmd_name, cmd_name)
         if cmd_name not in VERBS:
             return None
         return importlib.import_module(f"hil.cli.{cmd_name}").command
