@@ -105,7 +105,9 @@ def hold_in_ratio(design: Design) -> float | None:
     small_s = min(lock.threshold, design.config.detector.bang or math.inf) * unit_s / 4
     if design.continuous.type == 2:
         seconds = max(seconds, PPM * hold_in_ppm / gain / small_s)
-    elif design.continuous.type == 1:  # it must lock before its steady error has left the threshold
+    elif design.continuous.type == 3:  # the error as the drift starts must not pass the detector's peak
+        seconds = max(seconds, PPM * hold_in_ppm * loop.time_constant_s**2 / hardware.detector.peak_error_s)
+    else:  # it must lock before its steady error has left the threshold
         seconds = max(seconds, 2 * PPM * hold_in_ppm * hardware.waiting_s / gain / (lock.threshold * unit_s))
     if hardware.warnings or hold_in_ppm > 2e4 or seconds > min(_MOST_EDGES / hardware.reference_hz, 1e6):
         return None

@@ -111,7 +111,7 @@ def command(
         )
     if out:
         lines.append(f"Output: {out}")
-        if result.lock_time_s is not None and (from_s or 0) < result.lock_time_s:
+        if result.lock_time_s is not None and from_s is None:
             lines.append("It includes the pull-in, and marks the lock. To leave the pull-in out, use --from.")
     emit(data | {"simulated": True, "capture": out}, "\n".join(lines), as_json=as_json)
     return DONE
