@@ -10,7 +10,7 @@ import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.text import decode
-from hil.timing.reading.fields import joined, numbers, plain_signs
+from hil.timing.reading.fields import Growing, numbers, plain_signs
 from hil.timing.reading.readings import Kind, Options, ReadError, Readings, choose_source, merged_note
 from hil.timing.reading.stream import CaptureFile
 from hil.timing.reading.table.reader import read_table
@@ -61,7 +61,7 @@ class DaemonLog:
         """Read the series that the options choose. `if_empty` is the refusal of a log with no offsets."""
         if self.column and (options.time_columns or str(options.column or self.column) != str(self.column)):
             return read_table(file, options)
-        times, offsets, labels = [], [], []
+        times, offsets, labels = Growing(), Growing(), Growing(np.int32)
         codes = defaultdict[bytes, int](count().__next__)  # each name gets the next number when first seen
         for moments, names, texts in filter(None, map(self.columns, map(plain_signs, file.chunks))):
             times.append(self.seconds(moments))
@@ -71,7 +71,7 @@ class DaemonLog:
                 raise ReadError(f"holds over {_MOST_SERIES} series. Keep only the lines of the one you want.")
         if not codes:
             raise ReadError(if_empty)
-        values, times_s, series = joined(offsets), joined(times), joined(labels)
+        values, times_s, series = offsets.array(), times.array(), labels.array()
         titles = [decode(name).strip() for name in codes]
         if options.source == "all" or (self.is_one_clock and options.source is None and len(codes) > 1):
             merged = {name: values[series == code] for code, name in enumerate(titles)}

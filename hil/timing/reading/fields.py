@@ -84,8 +84,14 @@ def split_numbers(texts: Texts, unit_s: float = 1.0) -> tuple[Floats, Floats]:
     return np.array(wholes, dtype=float), np.array(list(map(operator.sub, stamps, wholes)), dtype=float)
 
 
-def joined(parts: list[np.ndarray]) -> np.ndarray:
-    """Concatenate the parts, and empty the list to free their memory."""
-    result = np.concatenate(parts) if parts else np.empty(0)
-    parts.clear()
-    return result
+class Growing:
+    """An array that grows in place, since joining its parts at the end would need twice the memory."""
+
+    def __init__(self, dtype: type = np.float64) -> None:
+        self._data, self._dtype = bytearray(), dtype
+
+    def append(self, part: np.ndarray) -> None:
+        self._data += np.ascontiguousarray(part, self._dtype).data
+
+    def array(self) -> np.ndarray:
+        return np.frombuffer(self._data, self._dtype)

@@ -303,21 +303,24 @@ def _coarse_steps(times_s: Floats, gaps_s: Floats, resolution_s: float) -> tuple
 
 
 def _lateness(gaps_s: Floats, steps: Floats, interval: float, notes: list[str]) -> Floats | None:
-    """`SampleGrid.late`, with a note if the readings lie too far from the grid, or too many are missing."""
+    """`SampleGrid.late`, with a note if the readings lie too far from the grid, or too many are missing.
+
+    It overwrites `gaps_s`, since fresh memory costs more than the arithmetic does.
+    """
     forward = steps >= 0
-    late = np.zeros(len(steps) + 1)
-    errors = np.divide(gaps_s, interval, out=late[1:])
+    spread_s = float(np.min(gaps_s, where=forward, initial=np.inf)), float(gaps_s.max())
+    errors = np.divide(gaps_s, interval, out=gaps_s)
     errors -= steps
     errors[~forward] = 0
     worst = max(errors.max(), -errors.min())
     off = np.count_nonzero((errors > _UNEVEN / 2.5) | (errors < -_UNEVEN / 2.5))
     if worst > 1e-6:
-        np.cumsum(late, out=late)
+        np.cumsum(errors, out=errors)
     if off > 0.01 * len(steps) or np.count_nonzero(steps > 1) > 0.1 * len(steps) or worst > _UNEVEN:
-        shortest, longest = (with_unit(float(pick(gaps_s[forward])), "s") for pick in (np.min, np.max))
+        shortest, longest = (with_unit(gap_s, "s") for gap_s in spread_s)
         notes.append(
             f"Uneven sampling: readings are {shortest} to {longest} apart, and the statistics treat each as "
             f"lying on a grid of {with_unit(interval, 's')}. A tau may be wrong by up to "
-            f"{with_unit(np.ptp(late) * interval, 's')}."
+            f"{with_unit((max(errors.max(), 0) - min(errors.min(), 0)) * interval, 's')}."
         )
-    return late if worst > 1e-6 else None
+    return np.append(0, errors) if worst > 1e-6 else None

@@ -19,7 +19,7 @@ def unwrapped(
 
     `cycle_s` is the clock's period if the readings are angles, and otherwise zero.
     """
-    if wrap_s is None and (wrap_s := _evident_period(values[~np.isnan(values)], tau0_s, cycle_s, notes)):
+    if wrap_s is None and (wrap_s := _evident_period(values, tau0_s, cycle_s, notes)):
         notes.append(
             f"Assumed: the readings wrap around every {with_unit(wrap_s, 's')}, which is undone; "
             "--wrap 0 keeps them as they are."
@@ -27,13 +27,14 @@ def unwrapped(
     return unwrap(values, wrap_s) if wrap_s else values
 
 
-def _evident_period(known: Floats, tau0_s: float, cycle_s: float, notes: list[str]) -> float:
+def _evident_period(values: Floats, tau0_s: float, cycle_s: float, notes: list[str]) -> float:
     """The period at which the readings plainly wrap, or zero.
 
     The candidates are 1 s (for 1 PPS), an angle's cycle, the sample interval, and 100 ns (for a 10 MHz stop
     signal). Jumps of another size get a note that suggests the option.
     """
-    if len(known) < 2:
+    lost = np.isnan(values)
+    if len(known := values[~lost] if lost.any() else values) < 2:
         return 0.0
     low, high = float(known.min()), float(known.max())
     if 0.999 < low <= high <= 1:  # the stop edge leads the start edge throughout

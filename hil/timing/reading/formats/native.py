@@ -10,7 +10,7 @@ from hil.common.text import decode
 from hil.common.units import counted
 from hil.timing.reading import bulk
 from hil.timing.reading.ends import cut_end
-from hil.timing.reading.fields import joined, number, numbers
+from hil.timing.reading.fields import Growing, number, numbers
 from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings
 from hil.timing.writer import CAPTURE_FORMAT_VERSION, EXPORTED_ZERO, HEADER_END, SIGNATURE
 
@@ -24,7 +24,7 @@ def recognises(file: CaptureFile) -> bool:
 
 def read(file: CaptureFile, options: Options) -> Readings:
     header: list[str] = []
-    parts, marks, notes = [], [], []
+    parts, marks, notes = Growing(), [], []
     count = 0
     for chunk in file.chunks:
         end = chunk.rfind(b"\n") + 1
@@ -43,9 +43,9 @@ def read(file: CaptureFile, options: Options) -> Readings:
                     header.append(decode(line))
                 else:
                     marks.append((count + len(lines), decode(line[1:].removeprefix(b" "))))
-            parts.append(numbers(lines if isinstance(piece, bytes) else piece[0]))
-            count += len(parts[-1])
-    values = joined(parts)
+            parts.append(part := numbers(lines if isinstance(piece, bytes) else piece[0]))
+            count += len(part)
+    values = parts.array()
     if damaged := int(np.count_nonzero(np.isinf(values))):
         values[np.isinf(values)] = np.nan
         notes.append(f"Counted as missed: {counted(damaged, 'unreadable line')}.")

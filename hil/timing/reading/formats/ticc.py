@@ -6,7 +6,7 @@ import numpy as np
 
 from hil.common.arrays import Floats
 from hil.timing.reading import ends
-from hil.timing.reading.fields import joined, plain_signs, split_numbers
+from hil.timing.reading.fields import Growing, plain_signs, split_numbers
 from hil.timing.reading.formats import CaptureFile, Kind, Options, ReadError, Readings, read_table
 from hil.timing.reading.readings import choose_source
 from hil.timing.reading.stamps import carry_wraps, edge_grid, edge_readings
@@ -45,7 +45,7 @@ def read(file: CaptureFile, options: Options) -> Readings:
 
 
 def _read_channels(file: CaptureFile, options: Options) -> Readings:
-    wholes, fractions, labels, notes = [], [], [], []
+    wholes, fractions, labels, notes = Growing(), Growing(), [], []
     for chunk in map(plain_signs, file.chunks):
         texts, letters = _ticc_fields(chunk)
         if texts:
@@ -55,7 +55,7 @@ def _read_channels(file: CaptureFile, options: Options) -> Readings:
             labels.append(letters)
         elif not chunk.endswith(b"\n") and chunk.strip() and not chunk.startswith(b"#"):
             notes.append(ends.cut_end(chunk))
-    whole, fraction, channels = joined(wholes), joined(fractions), np.frombuffer(b"".join(labels), np.uint8)
+    whole, fraction, channels = wholes.array(), fractions.array(), np.frombuffer(b"".join(labels), np.uint8)
     known = np.isfinite(fraction)
     opening = [text for text, _ in _TICC_LINE.findall(file.head[:2000])]
     if opening and file.head.startswith(opening[0]) and ends.is_cut_time(opening[0], opening[1:]):

@@ -12,7 +12,7 @@ from hil.common.text import decode
 from hil.common.units import BASE_UNITS, SCALES, counted, unit_named
 from hil.timing.reading import bulk, ends
 from hil.timing.reading.dates import Calendar
-from hil.timing.reading.fields import joined, numbers, numbers_less, split_numbers
+from hil.timing.reading.fields import Growing, numbers, numbers_less, split_numbers
 from hil.timing.reading.readings import MAX_READINGS, ReadError, Readings
 from hil.timing.reading.table.columns import Columns
 from hil.timing.reading.table.dialect import COMMENT, Excerpt, field_type
@@ -49,7 +49,9 @@ class Rows:
         self._notes, self._refused_line = metadata.notes, metadata.refused_line
         self._titles = {excerpt.dialect.clean(line).strip() for line in excerpt.preamble}
         self._calendar = Calendar()
-        self._parts: dict[str | int, list[np.ndarray]] = defaultdict(list)
+        self._parts: dict[str | int, Growing] = defaultdict(
+            Growing, {i: Growing(np.int32) for i in columns.labels}
+        )
         # Each label gets the next number when it is first seen.
         self._codes = {index: defaultdict[bytes, int](count().__next__) for index in columns.labels}
         as_text = {*columns.labels, columns.value if stamp_unit_s or origin else None}
@@ -171,14 +173,14 @@ class Rows:
 
     def finish(self, source: str | None) -> Readings:
         """The readings, or those of the series that `source` names."""
-        values, last = joined(self._parts["values"]), self._last_values()
+        values, last = self._parts["values"].array(), self._last_values()
         end = len(values) - int(np.argmin(np.isinf(values[::-1]))) if len(values) else 0
         if footer := len(values) - end:
             self._notes.append(f"Skipped: {counted(footer, 'unreadable line')} after the last reading.")
         elif last and self._columns.unit is None and ends.is_fragment(last[-1], last[:-1]):
             self._notes.append(ends.cut_end(last[-1]))  # something added a line end after the cut
             end -= 1
-        arrays = {key: joined(parts)[:end] for key, parts in self._parts.items() if parts}
+        arrays = {key: parts.array()[:end] for key, parts in self._parts.items()}
         readings = Readings(
             values=values[:end], whole=arrays.get("whole"), times_s=arrays.get("times"), notes=self._notes
         )
