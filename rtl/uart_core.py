@@ -29,6 +29,7 @@ class CoreWithUart(wiring.Component):
     def __init__(self, config: CoreConfig) -> None:
         self._config = config
         self._bit_cycles = bit_cycles(config)
+        self.core = Core(config)
         super().__init__(self.pins(config))
 
     @staticmethod
@@ -37,7 +38,7 @@ class CoreWithUart(wiring.Component):
 
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        m.submodules.core = core = Core(self._config)
+        m.submodules.core = core = self.core
         m.submodules.bridge = bridge = Bridge(bit_cycles=self._bit_cycles)
         wiring.connect(m, bridge.bus, core.bus)
         m.d.comb += [bridge.rx.eq(self.uart_rx), self.uart_tx.eq(bridge.tx)]

@@ -75,8 +75,11 @@ class GeneratorTable(_InstrumentTable):
         return self.driver.limits
 
 
+SIMULATED_BOARDS = ("gateware", "bitstream")
+
+
 class BoardTable(_InstrumentTable):
-    model: Literal["pllbench", "icebreaker", "ulx3s", "gateware", "external"] = "pllbench"
+    model: Literal["pllbench", "icebreaker", "ulx3s", "gateware", "bitstream", "external"] = "pllbench"
     resource: _Resource | None = None
     timeout_s: _Timeout = 1.0
     reference_hz: Hertz | None = None
@@ -88,8 +91,8 @@ class BoardTable(_InstrumentTable):
             raise ValueError('needs resource: its serial port, such as "ASRL3::INSTR", or "virtual"')
         if self.model != "external" and (self.reference_hz or self.output_hz):
             raise ValueError('takes reference_hz and output_hz only with model = "external"')
-        if self.model == "gateware" and self.resource != VIRTUAL:
-            raise ValueError('of model gateware is simulated. Write resource = "virtual"')
+        if self.model in SIMULATED_BOARDS and self.resource != VIRTUAL:
+            raise ValueError(f'of model {self.model} is simulated. Write resource = "virtual"')
         return self
 
 

@@ -10,7 +10,7 @@ from typing import Self
 
 from rtl.core.config import OUTPUT_CYCLES, SAMPLE_CYCLES, CoreConfig
 from rtl.core.program import Program
-from rtl.sequencer.assembler import SLOT_CYCLES
+from rtl.sequencer.assembler import SLOT_CYCLES, Op
 
 _START_CYCLES = 6  # from the reference's edge to the first instruction
 
@@ -33,12 +33,17 @@ class Datapath:
     """From the new tuning word until the probes show the update as ended."""
     traced: Mapping[str, int]
     """The words that the probes show, in their order, with their values at power-up."""
+    words: Mapping[str, int]
+    """Where a simulation harness finds each word that it can preload or inspect."""
+    code_cycles: int
+    """When a DAC's driver has its new code. An SPI frame is sent between then and `latency_cycles`."""
 
     @classmethod
     def of(cls, config: CoreConfig) -> Self:
         program = Program(config)
         latency = _START_CYCLES + SLOT_CYCLES * len(program.instructions)
         late_cycles = 0 if config.oscillator.steering else 1  # `CoreConfig.aligned_phase` gives the reason
+        tuned_slots = 1 + [step.op for step in program.instructions].index(Op.TUNE)
         return cls(
             latency_cycles=latency,
             busy_cycles=latency + 2,
@@ -47,4 +52,6 @@ class Datapath:
             lead_cycles=SAMPLE_CYCLES + OUTPUT_CYCLES + 0.5,
             trace_cycles=3,
             traced={name: program.memory[word.index] for name, word in program.traced.items()},
+            words={name: word.index for name, word in program.words.items()},
+            code_cycles=_START_CYCLES + SLOT_CYCLES * tuned_slots + 1,
         )

@@ -108,17 +108,35 @@ class Core(wiring.Component):
             m.d.comb += [getattr(self, name).eq(getattr(dac, name)) for name in DAC_PINS[steering.drive]]
         return m
 
-    def connect_probes(self, m: Module, probes: data.View) -> None:
+    def connect_probes(self, m: Module, given: data.View, probes: data.View) -> None:
         """Show a simulation harness the updates, and each limb of `Datapath.traced` as it is stored.
+
+        The harness also gets ports of its own on the memory, to preload and inspect `Datapath.words`.
 
         :meta private:
         """
-        written = self.sequencer.written
         m.d.comb += [probes.busy.eq(self.sequencer.busy), probes.status.eq(self.status)]
-        for place, word in enumerate(self.program.traced.values()):
-            with m.If(written.en & (written.address[2:] == word.index)):
-                m.d.comb += [probes.stored.eq(1), probes.stored_data.eq(written.data)]
-                m.d.comb += probes.stored_limb.eq(Cat(written.address[:2]) | place << 2)
+        write, read = self.sequencer.words.write_port(), self.sequencer.words.read_port()
+        m.d.comb += [write.addr.eq(given.limb), write.data.eq(given.write_data), write.en.eq(given.preload)]
+        m.d.comb += [read.addr.eq(given.limb), read.en.eq(given.inspect)]
+        with m.If(registered(m, given.inspect, "inspected")):
+            m.d.comb += probes.read_data.eq(read.data)
+
+        # These are a clock late. As flip-flops they cost Amaranth's simulator less, since they seldom change.
+        stored = Signal(data.StructLayout({"en": 1, "limb": len(probes.stored_limb), "data": len(read.data)}))
+        m.d.comb += Cat(probes.stored, probes.stored_limb, probes.stored_data).eq(stored)
+        m.d.sync += stored.as_value().eq(0)
+
+        def show(address: Value, limb: Value) -> None:
+            with m.Switch(address[2:]):
+                for place, word in enumerate(self.program.traced.values()):
+                    with m.Case(word.index):
+                        m.d.sync += stored.eq(Cat(1, address[:2], Const(place, len(stored.limb) - 2), limb))
+
+        with m.If(given.preload):
+            show(given.limb, given.write_data)
+        with m.Elif((written := self.sequencer.written).en):
+            show(written.address, written.data)
 
     def _select(
         self, m: Module, references: list[ReferenceInput], control: Value

@@ -1,5 +1,7 @@
 """The small machine that runs an assembled program."""
 
+from functools import cached_property
+
 from amaranth import Cat, Const, Module, Mux, Signal, Value
 from amaranth.build import Platform
 from amaranth.lib import data, memory, wiring
@@ -52,10 +54,15 @@ class Sequencer(wiring.Component):
             }
         )
 
+    @cached_property
+    def words(self) -> memory.Memory:
+        """The memory, to which a simulation harness may add ports."""
+        limbs = [limb_of(word, i) for word in self._program.memory for i in range(LIMBS)]
+        return _whole_memory(LIMB_BITS, limbs)
+
     def elaborate(self, platform: Platform | None) -> Module:
         m = Module()
-        limbs = [limb_of(word, i) for word in self._program.memory for i in range(LIMBS)]
-        m.submodules.words = words = _whole_memory(LIMB_BITS, limbs)
+        m.submodules.words = words = self.words
         m.submodules.multiplier = multiplier = Multiplier()
         read_a, read_b, write = words.read_port(), words.read_port(), words.write_port()
         beat, fetched, adding, writing = self._fetch(m)

@@ -1,1 +1,1 @@
-"""Running the gateware: in Amaranth's simulator, compiled, or as a synthesised netlist."""
+"""Running the gateware: in Amaranth's simulator, compiled, as a netlist, or from its bitstream."""

@@ -26,7 +26,7 @@ EXPORT int64_t run(State *state, const int64_t *cycles, const int64_t *values, i
     int64_t next = 0, count = 0;
     for (; state->cycle < until && count < room; state->cycle++) {
         for (; next < inputs && cycles[next] <= state->cycle; next++)
-            top.p_i.set<uint32_t>(values[next]);
+            top.p_i.set<uint64_t>(values[next]);
         top.p_clk.set<bool>(false);
         top.step();
         int64_t output = top.p_o.get<uint64_t>();

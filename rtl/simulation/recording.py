@@ -13,7 +13,15 @@ from rtl.simulation.waves import Wave
 class Recording:
     """An engine that also writes what goes in and comes out."""
 
-    def __init__(self, run: Callable[[Wave, int], Wave], file: TextIO, *, system_hz: Fraction) -> None:
+    def __init__(
+        self,
+        run: Callable[[Wave, int], Wave],
+        file: TextIO,
+        *,
+        system_hz: Fraction,
+        replaced: tuple[str, ...],
+    ) -> None:
+        self.replaced = replaced
         self._run, self._period_ps = run, 10**12 / system_hz
         self._writer = VCDWriter(file, timescale="1 ps", date="", comment="Simulated by pllbench")
         self._variables = {

@@ -33,6 +33,10 @@ class Wave:
         part = slice(*np.searchsorted(self.cycles, [start, stop]))
         return Wave(self.cycles[part], self.values[part])
 
+    def at(self, cycles: Integers) -> "Wave":
+        """The word in each of these cycles, none of which may come before its first."""
+        return Wave(cycles, self.values[np.searchsorted(self.cycles, cycles, side="right") - 1])
+
     def field(self, layout: data.StructLayout, name: str) -> Integers:
         return self.values >> layout[name].offset & (1 << layout[name].width) - 1
 

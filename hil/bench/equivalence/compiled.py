@@ -1,6 +1,6 @@
 """The compiled gateware, with the model's interface."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 from hil.common.units import PS_PER_S
 from hil.fixed import DesignError, Hardware
 from hil.fixed.model.core import first_at_or_after
-from rtl.core.config import REFERENCE_PINS
-from rtl.simulation.engines import CompiledEngine
+from rtl.core.config import REFERENCE_PINS, CoreConfig
+from rtl.errors import GatewareError
+from rtl.simulation.engines import BitstreamEngine, CompiledEngine
 from rtl.simulation.harness import OUTPUTS
-from rtl.simulation.host import Access, BusHost, Toggles, pulses
+from rtl.simulation.host import Access, BusHost, Toggles, UartHost, pulses
 from rtl.simulation.waves import Integers, Wave
 
 
@@ -74,12 +75,15 @@ class CompiledCore:
             raise DesignError(
                 "The compiled gateware has no oscillator to steer. Use the model as the virtual board."
             )
-        self._engine, self._host = CompiledEngine(config), BusHost(config)
+        self._engine, self._host = self._open(config), BusHost(config)
         self._period_ps = float(PS_PER_S / config.system_hz) / (1 + offset_ppm * 1e-6)
         self._names = REFERENCE_PINS[: config.inputs.count]
         self._waiting = [np.empty(0, np.int64) for _ in self._names]
         self._edges_ps = np.empty(0, np.int64)
         self._cycle = self._level = self.now_ps = 0
+
+    def _open(self, config: CoreConfig) -> CompiledEngine:
+        return CompiledEngine(config)
 
     def run(self, references_ps: Sequence[ArrayLike], until_ps: int) -> PinTrace:
         """Advance in time.
@@ -153,4 +157,39 @@ class CompiledCore:
         rises = outputs.cycles[np.diff(levels) == 1]
         self._edges_ps = np.append(self._edges_ps, np.rint((rises + 0.5) * self._period_ps).astype(np.int64))
         self._cycle, self._level = max(until_cycle, self._cycle), levels[-1]
+        return outputs
+
+
+class BitstreamCore(CompiledCore):
+    """The design's iCEBreaker bitstream, built and decompiled, whose registers are behind its UART.
+
+    An access takes a millisecond, in which the references must go on. So the bench sets `wait_until`, which
+    is given a time and must `run` the core that far.
+    """
+
+    def __init__(self, hardware: Hardware, *, offset_ppm: float = 0.0) -> None:
+        super().__init__(hardware, offset_ppm=offset_ppm)
+        self._uart, self._line = UartHost(hardware.config), Wave.of_toggles([([0], 0)])
+        self._heard: list[Wave] | None = None
+        self.wait_until: Callable[[int], object] = lambda time_ps: self.run([], time_ps)
+
+    def _open(self, config: CoreConfig) -> CompiledEngine:
+        return BitstreamEngine(config)
+
+    def _access(self, access: Access) -> int:
+        access = Access(self._cycle + 1 + self._uart.lead_cycles, access.address, access.value)
+        self._line, self._heard = Wave.of_toggles([([0], 0), self._uart.toggles(access)]), []
+        self.wait_until(round((self._uart.end(access) + 4) * self._period_ps))
+        heard = Wave(*np.hstack([[wave.cycles, wave.values] for wave in self._heard]))
+        answer, self._heard = self._uart.answer(access, heard), None
+        if answer is None:
+            raise GatewareError("The bitstream did not answer on its UART. Check it with pllbench verify.")
+        return answer
+
+    def _advance(self, until_cycle: int, *bus: Toggles) -> Wave:
+        cycles = np.append(self._cycle, self._line.between(self._cycle + 1, until_cycle).cycles)
+        levels = self._line.at(cycles).values
+        outputs = super()._advance(until_cycle, (cycles, levels ^ np.append(0, levels[:-1])))
+        if self._heard is not None:
+            self._heard.append(outputs)
         return outputs

@@ -1,169 +1,348 @@
-"""Seeded reference edges and register accesses that take a core through all that it can do."""
+"""Seeded episodes that take a core through all that it can do, by its pins and its registers."""
 
-import random
+import math
 from collections.abc import Callable
+from contextlib import suppress
 
 import numpy as np
 
+from hil.bench.equivalence.directed import DIRECTED
+from hil.bench.equivalence.goals import Goal, goals_of
+from hil.bench.equivalence.script import OutOfClocksError, Script
 from hil.fixed import Hardware
-from rtl.core.config import SLIP_LIMIT
+from rtl.core.config import SLIP_LIMIT, CoreConfig
 from rtl.host.registers import ADDRESS_BITS, REGISTERS, Control
-from rtl.simulation.host import Access, BusHost, UartHost
-from rtl.simulation.waves import Integers
+from rtl.host.uart import FRAME_BYTES, REQUEST
+from rtl.simulation.host import STROBE_LEAD_CYCLES, Access, BusHost, UartHost, frame
 from rtl.words import LIMBS, Coefficient, limb_of
 
+Episode = Callable[[Script], None]
 
-class Scenario:
-    """Episodes, one after another, for at least `cycles` clocks. With `whole`, every episode is played."""
+_DIRECTED_ROUNDS = 4  # Later rounds are the quicker to write for having only the random episodes.
+_SILENT_BITS = 66  # The UART drops a part frame after 64.
 
-    def __init__(
-        self, hardware: Hardware, host: BusHost | UartHost, *, cycles: int, whole: bool, seed: int
-    ) -> None:
-        self._config = config = hardware.config
-        self._host, self._random = host, random.Random(seed)
-        self._jitter = np.random.default_rng(abs(seed))
-        self._period = float(config.system_hz / hardware.reference_hz)
-        self._compare = self._period * config.inputs.divider
-        monitor = config.inputs.monitor
-        self._usual_offset = min(hardware.frequency_limit / 8, 0.3 / self._compare)
-        self._validation = 2 + (2 * monitor.gate_periods if monitor else 0)
-        self._settling = self._validation + config.lock.dwell_updates + 2
-        if fast := config.fast_lock:
-            self._settling += (fast.dwell_updates << fast.gears) + fast.gears
-        if holdover := config.holdover:
-            self._settling += 2 << holdover.window_bits
-        self._control = config.power_up_values["control"]
-        self._edges: list[list[Integers]] = [[] for _ in range(config.inputs.count)]
-        self._due = [self._random.uniform(20, 60) for _ in self._edges]
-        self._offsets = [self._usual_offset * self._random.uniform(-1, 1)] * len(self._edges)
-        self._silent = [False] * len(self._edges)
-        self._now, self._end = 0, float("inf") if whole else cycles
-        self.accesses: list[Access] = []
 
-        episodes: list[Callable[[], None]] = [self._stray_edges, self._lose_references]
-        if config.inputs.count == 2:
-            episodes.append(self._switch)
-        episodes += [self._force_modes, self._rewrite_coefficients, self._saturate_and_wrap]
-        if monitor:
-            episodes.append(self._wrong_frequency)
-        self._wait(self._settling)
-        self._read("identity", "status", "phase_error", "tuning_word")
-        while whole or self._now < cycles:
-            for episode in episodes:
-                episode()
-            self._random.shuffle(episodes)
-            self._wait(self._settling if self._now < cycles else 2)
-            whole = False
-        self.cycles = int(min(self._now, self._end))
-        self.edges = [self._spaced(parts) for parts in self._edges]
+def handover_cycles(config: CoreConfig) -> int:
+    """The longest that the output pin may take to change between the NCO and a reference.
 
-    def _stray_edges(self) -> None:
-        inputs = self._config.inputs
-        self._due = [due + self._period for due in self._due]  # one missing
-        self._wait(2)
-        for share in (0.02, self._random.random(), 0.98):  # glitches
-            self._edges[0].append(np.array([round(self._due[0] + share * self._period)]))
-            self._wait(2)
-        early, late = inputs.early_cycles, inputs.late_cycles
-        for shift in (-early, -early - 1, late, late + 1):  # just inside and outside each end of the window
-            last = next((int(part[-1]) for part in reversed(self._edges[0]) if len(part)), 0)
-            self._edges[0].append(np.array([last + inputs.period_cycles + shift]))
-            self._due[0] += self._period
-            self._wait(3)
+    A reference is waited for for up to two periods, and the pause is up to half of one. The NCO's pulse
+    may be slow, and lengthened by a jump.
+    """
+    nco = config.oscillator
+    return math.ceil(2.5 * config.inputs.period_cycles + 1.25 * nco.cycle / nco.centre) + 16
 
-    def _lose_references(self) -> None:
-        self._wait(self._settling)
-        self._silent = [True] * len(self._silent)
-        self._wait(4)
-        self._read("status")
-        self._due = [due + self._random.random() * self._period for due in self._due]
-        self._silent = [False] * len(self._silent)
-        self._wait(self._validation + 6)
 
-    def _switch(self) -> None:
-        self._silent[0] = True
-        self._wait(7)
-        self._silent[0] = False
-        self._wait(self._validation + 3)
-        self._hold_control(Control.PREFER_SECOND, 4)
+def from_power_up(hardware: Hardware, host: BusHost | UartHost, *, cycles: int, seed: int) -> Script:
+    """As much as fits in so many clocks, beginning with what needs no lock. The references start high."""
+    s = Script(hardware, host, seed=seed)
+    s.end = cycles
+    s.hold_references_high(0, 0)
+    with suppress(OutOfClocksError):
+        s.wait(1)
+        s.reach(Goal.RESET_HIGH)
+        s.read("status")
+        s.wait(1)
+        if isinstance(host, UartHost):
+            _corrupt_frames(s)
+        for episode in (_bypass, _rewrite_coefficients, _saturate_and_wrap, _stray_edges):
+            episode(s)
+        _play_rounds(s, 0, cycles)
+    return s
 
-    def _force_modes(self) -> None:
-        for mode in (Control.FORCE_HOLDOVER, Control.FORCE_FREERUN, Control.FREEZE):
-            if mode & self._config.control_bits:
-                self._hold_control(mode, 2)
 
-    def _rewrite_coefficients(self) -> None:
-        built = self._config.filter.coefficients
-        names = self._random.sample(sorted(built), min(len(built), 2))
-        for name in names:
-            mantissa = self._random.choice([self._random.randint(-0xFFFF, 0xFFFF), 0xFFFF])
-            shift = self._random.choice([self._random.randrange(64), max(built[name].shift - 2, 0)])
-            self._write(name, Coefficient(mantissa, shift).word)
-        self._access(self._random.randrange(1 << ADDRESS_BITS), None)
-        self._write("identity", 0)  # read-only
-        self._apply(4)
-        for name in names:
-            self._write(name, built[name].word)
-        self._apply(1)
-        self._read("identity", names[0])
+def every_episode(
+    hardware: Hardware, host: BusHost | UartHost, *, cycles: int, updates: int, seed: int
+) -> Script:
+    """Each episode once, and then more until there have been so many clocks and so many updates."""
+    s = Script(hardware, host, seed=seed)
+    s.reach(Goal.RESET_LOW)
+    with suppress(OutOfClocksError):
+        if isinstance(host, UartHost):
+            _corrupt_frames(s)
+        _play_round(s, 0, cycles)
+        s.end = max(cycles, s.now + _tail_cycles(s) + round(max(updates - s.updates, 0) * s.compare))
+        _play_rounds(s, 1, cycles)
+    return s
 
-    def _saturate_and_wrap(self) -> None:
-        """Offsets too large for the tuning range, and then for the detector's word itself."""
-        for offset in (SLIP_LIMIT // 2 * 3, -SLIP_LIMIT // 2 * 3, 0):
-            self._access(REGISTERS["phase_offset"].addresses[-1], limb_of(offset, LIMBS - 1))
-            self._apply(3)
-        self._read("phase_error")
 
-    def _wrong_frequency(self) -> None:
-        monitor, usual = self._config.inputs.monitor, self._offsets[0]
-        assert monitor
-        near_reject = monitor.reject_cycles + self._random.randint(-1, 2)
-        near_accept = monitor.accept_cycles + self._random.randint(-1, 1)
-        for cycles in (near_reject, near_accept):
-            self._offsets[0] = self._random.choice([-1, 1]) * cycles / monitor.gate_cycles
-            self._wait(self._validation)
-        self._offsets[0] = usual
+def frames_only(hardware: Hardware, host: UartHost, *, seed: int) -> Script:
+    """Good and corrupt frames, with the loop running."""
+    s = Script(hardware, host, seed=seed)
+    _corrupt_frames(s)
+    s.advance(s.now + _tail_cycles(s))
+    return s
 
-    def _hold_control(self, bit: Control, updates: int) -> None:
-        for value in (self._control ^ bit.value, self._control):
-            self._write("control", value)
-            self._wait(updates)
-            self._read("status")
-        self._access(REGISTERS["tuning_word"].address + 1, None)
 
-    def _apply(self, updates: int) -> None:
-        self._write("apply", 1)
-        self._wait(updates)
+def _tail_cycles(s: Script) -> int:
+    """What must follow an episode for all of it to be compared."""
+    return s.datapath.busy_cycles
 
-    def _write(self, name: str, value: int) -> None:
-        for limb, address in enumerate(REGISTERS[name].addresses):
-            self._access(address, limb_of(value, limb))
 
-    def _read(self, *names: str) -> None:
-        for name in names:
-            for address in REGISTERS[name].addresses:
-                self._access(address, None)
+def _play_rounds(s: Script, first: int, cycles: int) -> None:
+    """Play on until the clocks run out."""
+    for number in range(first, cycles + _DIRECTED_ROUNDS):
+        s.uses_pauses &= number < _DIRECTED_ROUNDS
+        _play_round(s, number, cycles)
 
-    def _access(self, address: int, value: int | None) -> None:
-        strobe = self._now + self._host.lead_cycles + self._random.randrange(8, 40)
-        if strobe + self._host.trail_cycles < self._end:
-            self.accesses.append(Access(strobe, address, value))
-        self._advance(strobe + self._host.trail_cycles)
 
-    def _wait(self, updates: int) -> None:
-        self._advance(self._now + round(updates * self._compare))
+def _play_round(s: Script, number: int, cycles: int) -> None:
+    config, goals = s.config, goals_of(s.config)
+    _lock(s)
+    s.read("identity", "status", "phase_error", "tuning_word")
+    if s.uses_pauses:
+        for episode in dict.fromkeys(episode for goal, episode in DIRECTED.items() if goal in goals):
+            _lock(s)
+            if s.model.word("locked") and s.model.word("aligned"):
+                episode(s)
+            if episode is DIRECTED[Goal.WINDOW_END]:
+                _lose_references(s)
+    episodes: list[Episode] = [_lose_references] * (not s.uses_pauses or not config.holdover)
+    if config.holdover:
+        # Two windows may take two thirds of the clocks that are left, and any number if they are very short.
+        window = 1 << config.holdover.window_bits
+        if window == 2 or (number == 0 and 3 * window * s.compare < cycles - s.now):
+            episodes = [_whole_window]
+    episodes += [_switch] * (config.inputs.count == 2)
+    episodes += [_force_modes, _bypass, _stray_edges, _rewrite_coefficients, _saturate_and_wrap]
+    episodes += [_collide, _reset] * s.uses_pauses
+    episodes += [_monitor_limits] * bool(config.inputs.monitor)
+    if number:
+        s.random.shuffle(episodes)
+    for episode in episodes:
+        episode(s)
 
-    def _advance(self, cycle: int) -> None:
-        self._now = cycle
-        for index, due in enumerate(self._due):
-            period = self._period * (1 + self._offsets[index])
-            count = max(int(np.ceil((min(cycle, self._end) - due) / period)), 0)
-            if not self._silent[index]:
-                jitter = self._jitter.uniform(-1, 1, count) * min(self._config.inputs.early_cycles / 4, 1.5)
-                self._edges[index].append(np.rint(due + period * np.arange(count) + jitter).astype(np.int64))
-            self._due[index] += period * count
 
-    def _spaced(self, parts: list[Integers]) -> Integers:
-        """Pulses closer than two clocks would merge on the pin."""
-        edges = np.unique(np.concatenate(parts))
-        return edges[(np.diff(edges, prepend=0) >= 2) & (edges < self.cycles)]
+def _validation_updates(config: CoreConfig) -> int:
+    return 2 + (2 * config.inputs.monitor.gate_periods if config.inputs.monitor else 0)
+
+
+def _restart(s: Script) -> None:
+    s.control(Control.FORCE_FREERUN)
+    s.wait(1)
+    s.control()
+
+
+def _lock(s: Script) -> None:
+    """Wait for lock. An earlier episode may have left the loop far off, so it starts again if need be."""
+    config = s.config
+    most = _validation_updates(config) + 2 * config.lock.dwell_updates + 4
+    if fast := config.fast_lock:
+        most += (fast.dwell_updates << fast.gears) + fast.gears
+    if not s.model.word("locked") and s.updates > most // 2:
+        _restart(s)
+    s.wait_for("locked", most)
+    s.wait_for("aligned", most)
+
+
+def _whole_window(s: Script) -> None:
+    """Two windows in lock make an average. The references keep still, since a steered clock cannot follow."""
+    assert s.config.holdover
+    for reference in s.references:
+        reference.retune(s.period, s.now)
+    _restart(s)
+    _lock(s)
+    s.wait((2 << s.config.holdover.window_bits) + 1)
+    acquired = s.model.word("acquired")
+    _lose_references(s)
+    s.reach(Goal.WHOLE_WINDOW, confirmed=acquired)
+    for reference in s.references:
+        reference.retune(s.usual_period, s.now)
+
+
+def _lose_references(s: Script) -> None:
+    for reference in s.references:
+        reference.silent_until = math.inf
+    s.wait(3)
+    s.read("status")
+    for reference in s.references:
+        reference.anchor, reference.silent_until = s.now + s.random.random() * s.period, 0
+    s.wait(_validation_updates(s.config) + 1)
+
+
+def _switch(s: Script) -> None:
+    """Lose the first reference and regain it, which the core follows only if it is revertive."""
+    s.control(Control.REVERTIVE)
+    s.references[0].silent_until = s.now + 4 * s.compare
+    s.wait(4 + _validation_updates(s.config))
+    s.control()
+    s.wait(4)
+
+
+def _force_modes(s: Script) -> None:
+    for mode in (Control.FORCE_HOLDOVER, Control.FORCE_FREERUN, Control.FREEZE):
+        if mode & s.config.control_bits:
+            s.control(mode)
+            s.wait(2)
+            s.read("control", "status")
+            s.access(REGISTERS["phase_error"].address + 2)
+    s.control()
+
+
+def _bypass(s: Script) -> None:
+    """Put each reference on the pin in turn, and leave the last when it has stopped."""
+    start, handover = s.now - s.period, s.datapath.busy_cycles + handover_cycles(s.config)
+    s.narrow.append((start, math.inf))
+    for choice in (0, Control.PREFER_SECOND)[: s.config.inputs.count]:
+        s.control(Control.BYPASS | choice)
+        s.advance(s.now + handover + s.period)
+        s.reach(Goal.SECOND_BYPASS if s.model.word("second") else Goal.BYPASS)
+    for reference in s.references:
+        reference.silent_until = s.now + s.host.lead_cycles + 2.5 * s.period
+    s.control()
+    s.narrow[-1] = (start, s.now + handover)
+    s.advance(s.now + 3 * s.period)
+
+
+def _after_edge(s: Script) -> int:
+    """Go to just after the first reference's next edge, and return that."""
+    reference, start = s.references[0], s.model.cycle
+    edge = int(
+        reference.between(start, int(max(start, reference.anchor, reference.silent_until) + 2 * s.period))[0]
+    )
+    s.advance(edge + 1 + STROBE_LEAD_CYCLES)
+    return edge
+
+
+def _stray_edges(s: Script) -> None:
+    """A missing edge, glitches, and then edges just inside and just outside each end of the window."""
+    reference, inputs = s.references[0], s.config.inputs
+    reference.silent_until = _after_edge(s) + 1.5 * s.period
+    for share in (0.02, s.random.random(), 0.98):
+        reference.glitches.append(_after_edge(s) + max(round(share * s.period), 2))
+    early, late = inputs.early_cycles, inputs.late_cycles
+    for shift in (-early - 1, -early, late + 1, late):
+        for _ in range(4):  # The input is timing from its last edge, unless that was ignored.
+            last = _after_edge(s)
+            if in_step := s.model.origin + s.model.first_input("due") == last + inputs.period_cycles:
+                break
+        edge = last + inputs.period_cycles + shift
+        reference.glitches.append(edge)
+        reference.anchor = (edge if -early <= shift <= late else last + s.period) + s.period
+        s.advance(edge + 1 + STROBE_LEAD_CYCLES)
+        s.reach(Goal.EDGE_WINDOW, shift, confirmed=in_step)
+
+
+def _monitor_limits(s: Script) -> None:
+    """Gates that are exactly so many clocks too long, or that hold exactly so many glitches."""
+    inputs, reference, model = s.config.inputs, s.references[0], s.model
+    monitor, jitter = inputs.monitor, reference.jitter
+    assert monitor
+    reference.jitter, pulses = np.zeros(1), monitor.gate_periods * inputs.divider
+    for _ in range(_validation_updates(s.config)):
+        if model.first_input("valid") and model.first_input("gate_running"):
+            break
+        s.wait(1)
+    start = _after_edge(s)
+    left = (monitor.gate_periods + 1 - model.first_input("gate_periods")) * inputs.divider
+    if left := (left - model.first_input("pulses")) % pulses:
+        s.advance(start + (left - 0.5) * reference.period)
+        start = _after_edge(s)
+    reject, accept, most = monitor.reject_cycles, monitor.accept_cycles, monitor.most_strays
+    for case in (
+        (True, reject, 0), (True, -reject, 0), (True, reject + 1, 0), (False, accept + 1, 0),
+        (False, accept, 0), (True, -reject - 1, 0), (False, -accept - 1, 0), (False, -accept, 0),
+        (True, 0, most), (True, 0, most + 1),
+    ):  # fmt: skip
+        valid, excess, glitches = case
+        as_meant = (
+            model.first_input("valid") == valid and model.origin + model.first_input("gate_start") == start
+        )
+        reference.period = (monitor.gate_cycles + excess) / pulses
+        reference.anchor = start + reference.period
+        reference.glitches += [
+            round(start + (n + 0.25) * reference.period) for n in range(min(glitches, pulses))
+        ]
+        start += monitor.gate_cycles + excess
+        s.advance(start + 1 + STROBE_LEAD_CYCLES)
+        on_time = model.origin + model.first_input("gate_start") == start
+        s.reach(Goal.MONITOR_LIMITS, case, confirmed=as_meant and on_time and glitches <= pulses)
+    reference.retune(s.usual_period, s.now)
+    reference.jitter = jitter
+    s.wait(1)
+
+
+def _rewrite_coefficients(s: Script) -> None:
+    built, draw = s.config.filter.coefficients, s.random
+    names = draw.sample(sorted(built), min(len(built), 2))
+    for name in names:
+        mantissa = draw.choice([draw.randint(-0xFFFF, 0xFFFF), 0xFFFF])
+        shift = draw.choice([draw.randrange(64), max(built[name].shift - 2, 0)])
+        s.write(name, Coefficient(mantissa, shift).word)
+    # Neither a read-only register nor a gap in the map may take a write.
+    for address in (REGISTERS["identity"].address, draw.randrange(REGISTERS["phase_error"].address, 32)):
+        s.access(address, draw.randrange(1, 1 << 16))
+        s.access(address)
+    s.access(draw.randrange(1 << ADDRESS_BITS))
+    _apply(s, 2)
+    for name in names:
+        s.write(name, built[name].word)
+    s.read(names[0])
+    _apply(s, 1)
+
+
+def _saturate_and_wrap(s: Script) -> None:
+    """Offsets too large for the tuning range, and then for the detector's word itself."""
+    for offset in (SLIP_LIMIT // 2 * 3, -SLIP_LIMIT // 2 * 3, 0):
+        s.access(REGISTERS["phase_offset"].addresses[-1], limb_of(offset, LIMBS - 1))
+        _apply(s, 2)
+    s.read("phase_error")
+
+
+def _apply(s: Script, updates: int) -> None:
+    s.write("apply", 1)
+    if s.uses_pauses:  # It reads as 1 until an update takes it.
+        s.read("apply")
+    s.wait(updates)
+
+
+def _collide(s: Script) -> None:
+    """Accesses as an update starts. The phase error shows which update took up each new offset."""
+    for lag in range(STROBE_LEAD_CYCLES - 1, STROBE_LEAD_CYCLES + 3):
+        s.access(REGISTERS["phase_offset"].address, s.random.randrange(1 << 16))
+        s.find_pause(0)
+        ahead = s.next_update()
+        edge = ahead.origin + ahead.word("free_at") - s.datapath.busy_cycles
+        access = Access(edge + lag, REGISTERS["apply"].address, 1)
+        s.act(access, s.host.end(access))
+        s.reach(Goal.COLLISIONS, lag)
+    s.wait(1)
+
+
+def _reset(s: Script) -> None:
+    """The core is left in a forced mode, which the reset must also clear."""
+    high = sum(goal is Goal.RESET_RUNNING for _, goal, _ in s.reached) % 2 == 0
+    s.control(Control.FREEZE)
+    s.reset(high=high)
+    s.read("control", "status", "tuning_word")
+    s.wait(_validation_updates(s.config) + 1)
+    s.reach(Goal.RESET_RUNNING)
+    s.reach(Goal.RESET_HIGH if high else Goal.RESET_LOW)
+
+
+def _corrupt_frames(s: Script) -> None:
+    """Write a register, try to change it with frames that must be ignored, and read it back."""
+    host, address = s.host, REGISTERS["phase_offset"].address
+    assert isinstance(host, UartHost)
+    s.access(address, s.random.randrange(1 << 15, 1 << 16))
+    attempt = Access(0, address, 0)
+    good, bit_cycles = frame(REQUEST, attempt, 0x1234), host.bit_cycles
+    frames = {
+        "data": good[:3] + bytes([good[3] ^ 1 << s.random.randrange(8)]) + good[4:],
+        "checksum": good[:5] + bytes([good[5] ^ 1 << s.random.randrange(8)]),
+        "start byte": frame(REQUEST ^ 1, attempt, 0x1234),
+        "stop bit": good,
+    }
+    for data in frames.values():
+        cycles, line = host.sent(data, s.now)
+        s.toggles.append((cycles, line))
+        end = s.now + 10 * FRAME_BYTES * bit_cycles
+        if data == good:  # The last stop bit is low, which leaves a part frame for the silence to drop.
+            s.toggles.append(([end - bit_cycles, end], line))
+            end += _SILENT_BITS * bit_cycles
+        s.advance(end)
+    # A spike is no start bit. If it were taken for one, its byte would swallow the start of the next frame.
+    s.toggles.append(([s.now, s.now + bit_cycles // 4], line))
+    s.advance(s.now + bit_cycles)
+    s.access(address)
+    for case in (*frames, "spike"):
+        s.reach(Goal.CORRUPT_FRAMES, case)

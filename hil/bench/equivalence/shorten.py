@@ -8,15 +8,24 @@ from hil.fixed import Hardware
 from rtl.core.config import CoreConfig, Inputs, Monitor
 from rtl.core.datapath import Datapath
 from rtl.uart_core import LEAST_SYSTEM_HZ
+from rtl.words import LIMBS
 
 _LONGEST_RATIO = 12
 
 
-def shorten(hardware: Hardware) -> Hardware:
-    """The same program and coefficients, with just enough clocks in each update and every wait cut short."""
+def preload_cycles(config: CoreConfig) -> int:
+    """The pause between updates in which a scenario can inspect a few words and preload the loop filter."""
+    return 44 + 2 * LIMBS * len(config.filter.stages)
+
+
+def shorten(hardware: Hardware, *, keep_window: bool = False) -> Hardware:
+    """The same program and coefficients, with just enough clocks in each update and every wait cut short.
+
+    With `keep_window` the holdover average keeps its length, for a scenario that can skip to its end.
+    """
     config = hardware.config
     divider = min(config.inputs.divider, 3)
-    period = math.ceil(1.3 * Datapath.of(config).busy_cycles / divider) + 16
+    period = math.ceil((Datapath.of(config).busy_cycles + preload_cycles(config)) / divider)
     cycles, ratio, steering = period * divider, config.detector.ratio, config.oscillator.steering
     if steering:
         ratio, steering = Fraction(1), replace(steering, divide=cycles)
@@ -40,7 +49,7 @@ def shorten(hardware: Hardware) -> Hardware:
         detector=replace(config.detector, ratio=ratio),
         filter=replace(config.filter, guard_bits=guard_bits, limit=limit),
         oscillator=replace(config.oscillator, centre=centre, steering=steering),
-        lock=replace(config.lock, threshold=8 * centre, release=16 * centre, dwell_updates=3),
+        lock=replace(config.lock, threshold=8 * centre, release=16 * centre, dwell_updates=5),
         rejoin=rejoin
         and replace(
             rejoin,
@@ -48,7 +57,7 @@ def shorten(hardware: Hardware) -> Hardware:
             slew=rejoin.slew and 3 * centre,
             jump_beyond=rejoin.jump_beyond and config.oscillator.cycle // 4,
         ),
-        holdover=holdover and replace(holdover, window_bits=1),
+        holdover=holdover if keep_window or not holdover else replace(holdover, window_bits=1),
         fast_lock=fast and replace(fast, dwell_updates=1, gears=min(fast.gears, 2)),
     )
     return replace(
@@ -64,7 +73,7 @@ def shorten(hardware: Hardware) -> Hardware:
 def _inputs(config: CoreConfig, period: int, divider: int) -> Inputs:
     inputs = replace(config.inputs, period_cycles=period, divider=divider)
     if inputs.monitor:
-        monitor = Monitor(3, 3 * period * divider, accept_cycles=6, reject_cycles=8, most_strays=1)
+        monitor = Monitor(2, 2 * period * divider, accept_cycles=6, reject_cycles=8, most_strays=1)
         return replace(inputs, early_cycles=12, late_cycles=24, monitor=monitor)
     if inputs.early_cycles == config.inputs.period_cycles - 2 and divider > 1:
         return replace(inputs, early_cycles=period - 2, late_cycles=period - 2)

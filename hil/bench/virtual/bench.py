@@ -9,7 +9,7 @@ from typing import Self, TypeVar
 
 import numpy as np
 
-from hil.bench.benchfile import Bench, make_bench
+from hil.bench.benchfile import SIMULATED_BOARDS, Bench, make_bench
 from hil.bench.dut import dut_on
 from hil.bench.errors import BenchError, require_range
 from hil.bench.rates import usual_rate
@@ -70,8 +70,7 @@ class VirtualBench:
         design = _with_clocks(design, bench)
         hardware = design.hardware
         wander = Source.of(design, "reference").wander(tau0_s=float(1 / hardware.reference_hz), seed=seeds[1])
-        gateware = bench.board.model == "gateware"
-        core = _core(design, _offset_ppm(design, seeds[2]), seeds[3], gateware=gateware)
+        core = _core(design, _offset_ppm(design, seeds[2]), seeds[3], model=bench.board.model)
         self.clock = Clock(pace)
         self.clock.stride_ps = int(_EDGES_PER_POLL * PS_PER_S / hardware.reference_hz)
         generator = _emulator(emulators.GENERATOR_EMULATORS, bench.generator.model, bench.generator.driver)
@@ -206,8 +205,8 @@ def _offset_ppm(design: Design, seed: int) -> float:
     return float(scale * random.uniform(*_USUAL_OFFSET_PPM) * random.choice([-1, 1]))
 
 
-def _core(design: Design, offset_ppm: float, seed: int, *, gateware: bool) -> SimulatedCore:
-    if not gateware:
+def _core(design: Design, offset_ppm: float, seed: int, *, model: str) -> SimulatedCore:
+    if model not in SIMULATED_BOARDS:
         # Compiling the model takes longer than a driver waits for a reply, so it is done before serving.
         Model(design.hardware).run([], 1).output_edges_ps([0])
         wander = Source.of(design, "oscillator").wander(tau0_s=design.realised.period_s, seed=seed)
@@ -217,6 +216,6 @@ def _core(design: Design, offset_ppm: float, seed: int, *, gateware: bool) -> Si
             f"{design.name} steers its own clock, which a logic simulator cannot follow. "
             'Use [board] model = "pllbench".'
         )
-    from hil.bench.equivalence import CompiledCore
+    from hil.bench.equivalence.compiled import BitstreamCore, CompiledCore
 
-    return CompiledCore(design.hardware, offset_ppm=offset_ppm)
+    return (BitstreamCore if model == "bitstream" else CompiledCore)(design.hardware, offset_ppm=offset_ppm)

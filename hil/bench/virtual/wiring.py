@@ -52,6 +52,8 @@ class Wiring:
         self._drawn_ps = self._early_ps = self._lag_ps = 0
         self.unplugged: set[str] = set()
         """The cables that are pulled out: any of "reference", "start" and "stop"."""
+        if hasattr(core, "wait_until"):  # Its register accesses take time.
+            core.wait_until = self._wait_until
 
     def start_edges(self, after_ps: int, count: int) -> Integers:
         return self._generator.next_edges(2, after_ps, 0 if "start" in self.unplugged else count)
@@ -101,6 +103,10 @@ class Wiring:
     def catch_up(self) -> None:
         while self._core.now_ps < self._clock.now_ps:
             self._run_towards(self._clock.now_ps)
+
+    def _wait_until(self, time_ps: int) -> None:
+        self._clock.now_ps = max(self._clock.now_ps, time_ps)
+        self.catch_up()
 
     def _run_towards(self, goal_ps: int) -> tuple[CoreRun, int]:
         now_ps = self._core.now_ps

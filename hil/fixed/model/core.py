@@ -184,6 +184,7 @@ class Model:
         state["coefficients"] = state["staged"]
         state["control"], state["status"] = values["control"], values["status"]
         state["second"] = config.inputs.prefer_second
+        state["status"] |= Status.SECOND_SELECTED.value * config.inputs.prefer_second
         state["shown_tuning"] = state["step"] = self._rows["tuning"] = values["tuning_word"]
         # Clock 0 falls half a period in, so that a commensurate reference's edges fall between clocks.
         state["anchor_fraction_ps"] = self._rows["fraction_ps"] = period_ps / 2

@@ -7,9 +7,14 @@ import numpy as np
 import pytest
 
 from hil.bench.equivalence import CompiledCore, verify
+from hil.bench.equivalence.shorten import shorten
 from hil.fixed import DesignError, Model, make_design
 from hil.fixed.model.kernel import records
 from rtl import REGISTERS
+from rtl.core.config import REFERENCE_PINS
+from rtl.simulation.engines import AmaranthEngine, NativeEngine
+from rtl.simulation.host import pulses
+from rtl.simulation.waves import Wave
 
 
 def random_design(seed):
@@ -56,7 +61,45 @@ def test_random_configurations(seed):
     assert (result.mismatches, result.first_mismatch) == (0, None)
     assert {result.compared[name] for name in ("phase_error", "tuning_word", "status")} == {result.updates}
     assert {"unlocked", "no-reference", "locked"} <= set(result.covered)
-    assert result.compared["register"] > 20
+    assert result.compared["register"] > 20 and result.compared["output_fall"] > 50
+    assert {"bypass", "corrupt UART frames", "a reset in mid-run"} <= set(result.directed)
+    assert not set(result.directed) & set(result.not_covered)
+
+
+@pytest.mark.parametrize(("drive", "pin"), [("sigma-delta", "dac_out"), ("spi", "dac_mosi")])
+def test_a_dac_of_the_wrong_sense_is_caught(preset, drive, pin):
+    steering = {"drive": drive, "dac_bits": 16, "oscillator_hz": 12e6, "slope_ppm_per_v": 50, "span_v": 3}
+    design = preset("type2").changed(steering=steering)
+    nco = design.config.oscillator
+    wrong = replace(design.config, oscillator=replace(nco, steering=replace(nco.steering, inverted=True)))
+    assert verify(design, gateware=wrong).first_mismatch.word == pin
+
+
+def test_a_run_that_stops_early_claims_little(preset):
+    design = preset("type2")
+    result = verify(design, gateware=with_flipped_bit(design.config))
+    assert "bypass" in result.not_covered and "bypass" not in result.directed
+    assert any("locked" in words for words in result.not_covered)
+
+
+def test_the_machine_code_does_what_amaranths_simulator_does(preset):
+    """Random inputs reach the bus and the UART, while the longest program runs."""
+    design = preset("gpsdo").changed(references={"count": 2})
+    config, draw = shorten(design.hardware).config, np.random.default_rng(1)
+    for uart, cycles in ((False, 4500), (True, 1000)):
+        toggles = [
+            pulses(name, np.arange(30, cycles, config.inputs.period_cycles)) for name in REFERENCE_PINS
+        ]
+        toggles.append((draw.integers(1, cycles, 300), draw.integers(0, 1 << 28, 300) & ~0b1011))
+        inputs = Wave.of_toggles(toggles)
+        ours, theirs = (
+            kind(config, uart=uart).run(inputs, cycles) for kind in (NativeEngine, AmaranthEngine)
+        )
+        assert len(ours.cycles) > 10
+        assert (ours.cycles.tolist(), ours.values.tolist()) == (
+            theirs.cycles.tolist(),
+            theirs.values.tolist(),
+        )
 
 
 def with_flipped_bit(config):

@@ -10,6 +10,10 @@ def test_every_change_of_state(preset, name, tmp_path):
     result = verify(preset(name), engine="cxxrtl", cycles=4e6)
     assert result.mismatches == 0 and result.cycles >= 4e6
     assert set(result.covered) >= EVERY_STATE | ({"second-selected"} if name == "synce" else set())
+    # Two of synce's windows would take 25 million clocks, and two of gpsdo's half a million.
+    assert ("the real holdover window from end to end" in result.not_covered) == (name == "synce")
+    assert "the end of the real holdover window" in result.directed
+    assert name == "synce" or result.compared["dac_mosi"] > 1000
 
 
 def test_the_synthesised_netlist_through_its_pins(preset_file, pllbench, tmp_path):
