@@ -72,7 +72,8 @@ class HoldoverResult(Result):
     time_error_s
         The output's time error at those times, from its mean before the loss.
     allowed_s
-        The model's bound on it, or NaN where there is none.
+        The bound on it, which is the size of the model's mean and a multiple of its spread. It is NaN
+        where there is none.
     """
 
     experiment = "holdover"
@@ -136,9 +137,7 @@ class Holdover(Experiment[HoldoverResult]):
         course = _Course.of(acquisition)
         values_s, tau0_s, lost = course.values_s, acquisition.tau0_s, course.lost
         held_s = bridged(values_s[lost : course.back])
-        count = max(
-            min(len(held_s) // 100, 50), 1
-        )  # the last readings are averaged, but few enough not to lag
+        count = max(min(len(held_s) // 100, 50), 1)  # to average at the end: too few to lag behind the drift
         seconds, drift_s = len(held_s) * tau0_s, float(held_s[-count:].mean())
         findings, allowed_s = _Findings(), np.full(len(values_s), np.nan)
         findings.add(readings_check("output", int(np.isnan(values_s[lost : course.back]).sum()), len(held_s)))
@@ -220,6 +219,17 @@ class _Findings:
         self.checks.append(check)
         if check.verdict is Verdict.FAIL:
             self.causes.append(cause)
+
+    def add_if_shown(self, check: Check, cause: str, least: Defect, error_s: float) -> None:
+        """Add a check of the recovery from this error. One that could not have failed becomes a note."""
+        self.sensitivity.append(least)
+        if math.isfinite(least.size) or check.verdict is Verdict.FAIL:
+            self.add(check, cause)
+        else:
+            (error,) = times_text(error_s, digits=3)
+            self.notes.append(
+                f"The {check.name} was not judged: an error of {error} is too small to show it."
+            )
 
 
 def _steady_s(dut: Dut) -> float:
@@ -414,9 +424,10 @@ def _judge_recovery(findings: _Findings, dut: Dut, acquisition: Acquisition, cou
     moved, error, allowed = times_text(moved_s, error_s, recovery.slack_s, digits=3)
     detail = f"Left with an error of {error} to keep, the output moved by {moved}, of {allowed} allowed."
     figures = {"measured": moved, "predicted": "0 s", "allowed": allowed}
-    findings.add(holds("recovery", moved_s <= recovery.slack_s, detail, **figures), _KEEPING_CAUSE)
+    check = holds("recovery", moved_s <= recovery.slack_s, detail, **figures)
     watched_s = max(len(after_s) * course.tau0_s - taking_up_s(dut), course.tau0_s)
-    findings.sensitivity.append(_slope_defect(recovery, recovery.least_slope(error_s, watched_s)))
+    least = _slope_defect(recovery, recovery.least_slope(error_s, watched_s))
+    findings.add_if_shown(check, _KEEPING_CAUSE, least, error_s)
 
 
 def _judge_final_phase(
@@ -443,13 +454,9 @@ def _judge_final_phase(
     detail = f"From an error of {error}, the output ended {off} from the reference, of {allowed} allowed."
     figures = {"measured": off, "predicted": "0 s", "allowed": f"± {allowed}"}
     check = holds("recovery", abs(off_s) <= allowed_s, detail, **figures)
-    powerful = error_s > allowed_s + recovery.slack_s
-    if powerful or check.verdict is Verdict.FAIL:
-        findings.add(check, _RETURNING_CAUSE)
-    else:
-        findings.notes.append(f"The final phase was not judged: an error of {error} is too near the noise.")
     sentence = f"An output that ends {allowed} from the reference, or does not return to it."
-    findings.sensitivity.append(Defect("recovery", allowed_s, sentence) if powerful else unseen)
+    least = Defect("recovery", allowed_s, sentence) if error_s > allowed_s + recovery.slack_s else unseen
+    findings.add_if_shown(check, _RETURNING_CAUSE, least, error_s)
 
 
 def _judge_slope(
@@ -470,13 +477,8 @@ def _judge_slope(
         f"{texts[2]} with the noise."
     )
     check = Check("recovery slope", Verdict.PASS if steepest <= allowed else Verdict.FAIL, detail, *texts)
-    least = recovery.least_slope(error_s, span_s)
-    if math.isfinite(least) or check.verdict is Verdict.FAIL:
-        findings.add(check, _SLOPE_CAUSE)
-    else:
-        error = times_text(error_s, digits=3)[0]
-        findings.notes.append(f"The slope was not judged: an error of {error} is too small to show it.")
-    findings.sensitivity.append(_slope_defect(recovery, least))
+    least = _slope_defect(recovery, recovery.least_slope(error_s, span_s))
+    findings.add_if_shown(check, _SLOPE_CAUSE, least, error_s)
 
 
 def _slope_defect(recovery: Recovery, slope: float) -> Defect:

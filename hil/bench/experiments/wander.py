@@ -48,6 +48,7 @@ _RECORDS_PER_TAU = 50  # in a run of fewer taus than this, two runs of one DUT d
 _FEWEST_READINGS = 4 * _RECORDS_PER_TAU  # by default, so that three taus are compared
 _MASK_RECORDS_PER_TAU = 12  # the ITU-T recommendations measure TDEV over this many times its tau
 _BANDWIDTH_PERIODS = 200  # by default, so that the taus reach well past the loop's time constant
+_FILTER_START_S = 3 / (math.tau * ITU_FILTER_HZ)  # three time constants leave 5 % of the first error
 _ERROR_BAR = 0.025  # the chance on either side of an uncertainty at 95 %
 _SPECTRUM_POINTS = 3000  # these resolve the first thirty lobes of TDEV's response
 _JITTER_BELOW = 0.03  # periods of the bandwidth; at a shorter tau the loop has no effect yet
@@ -300,7 +301,9 @@ def _points(dut: Dut, raw: Record, model_s: Floats) -> tuple[WanderPoint, ...]:
         return ()
     taus_s = 2.0 ** np.arange(int(math.log2(slots / _RECORDS_PER_TAU)) + 1) * raw.tau0_s
     unfiltered = (raw, replace(raw, time_error_s=model_s), replace(raw, time_error_s=rounding_s(dut, raw)))
-    records = [filtered(record, ITU_FILTER_HZ) for record in unfiltered]
+    # The filter starts from a guess, whose error is larger than its later noise and could set MTIE.
+    starting = min(math.floor(_FILTER_START_S / raw.tau0_s), slots // 2)
+    records = [_without_first(filtered(record, ITU_FILTER_HZ), starting) for record in unfiltered]
     spectra, chance, points = _Spectra(dut, raw), FALSE_ALARM / len(taus_s), []
     for quantity in _STATISTICS:
         measured, model, rounding = (statistic(record, quantity.value, taus=taus_s) for record in records)
@@ -329,6 +332,10 @@ def _points(dut: Dut, raw: Record, model_s: Floats) -> tuple[WanderPoint, ...]:
                 )
             )
     return tuple(points)
+
+
+def _without_first(record: Record, count: int) -> Record:
+    return Record(record.time_error_s[count:], record.tau0_s)
 
 
 def _peak_factors(count: float, model_count: float, chance: float) -> tuple[float, float, float]:
