@@ -52,7 +52,11 @@ def add_plots(result: Result, page: Page) -> None:
             page.figure(time_error_figure([result.record]), "The output against the counter's start signal.")
         case HoldoverResult() if len(result.time_s):
             page.heading("Holdover and recovery")
-            page.figure(holdover_figure(result), "The output against the counter's start signal.")
+            page.figure(
+                holdover_figure(result),
+                "The output against the counter's start signal. If the notes say that the phase offset was "
+                "moved, a slewing output ends at that offset.",
+            )
         case SwitchResult() if result.events:
             page.heading("Switching")
             page.figure(switch_figure(result), "The output, averaged over a few readings, at each switch.")

@@ -81,6 +81,7 @@ class Recovery:
         """What is left, once the loop has settled, of its lag behind the slew and the holdover frequency."""
         time_s, _, ramp_s = self.dut.step_response(2 * self.dut.settled_s)
         lag_s = (time_s - ramp_s)[time_s >= self.dut.settled_s]
+        # The lag more than halves over this second settling time, so what is left is under twice its change.
         return (self.ramp + self.coasting_s / coasting_time_s(self.dut)) * 2 * float(np.ptp(lag_s))
 
     def least_slope(self, error_s: float, window_s: float) -> float:
@@ -90,6 +91,8 @@ class Recovery:
         response to a unit ramp. It is infinite if the error is too small for any slope to show.
         """
         dut, overshoot = self.dut, _overshoot(self.dut)
+        # The bound has the slack once, and rounding and noise may hide as much again. Coasting adds to a slew
+        # or is pulled in, so it hides nothing for long.
         needed_s = self.slope * window_s + 2 * self.slack_s - self.coasting_s
         time_s, _, ramp_s = dut.step_response(window_s + dut.settled_s)
         starts_s = np.linspace(0, 1 / dut.bandwidth_hz, 20)[:, None]
