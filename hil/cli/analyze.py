@@ -42,7 +42,9 @@ def _number(text: str) -> float:
 
 def _all_digits(text: str) -> Decimal:
     """A number with every digit that was typed: an optical frequency has more than a float holds."""
-    return Decimal(text) if math.isfinite(float(text)) else Decimal(float(text))
+    if "/" in text or not math.isfinite(_number(text)):
+        raise click.BadParameter(f"{text!r} is not a number of hertz, such as 10e6.")
+    return Decimal(text)
 
 
 _SECONDS = _Numbers("a number of seconds, such as 0.1 or 1/30", count=1)
