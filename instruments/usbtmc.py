@@ -38,7 +38,9 @@ def require_pyusb(resource: str) -> None:
     try:
         from usb import core
     except ImportError:
-        raise InstrumentError(f'{resource} needs PyUSB: run pip install "pllbench[usb]"') from None
+        raise InstrumentError(
+            f"{resource} needs PyUSB, which is the usb extra: run pip install pyusb"
+        ) from None
     try:
         core.find(find_all=True)  # this only loads the backend, since its result is not iterated
     except core.NoBackendError:

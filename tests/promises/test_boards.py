@@ -64,6 +64,11 @@ def test_a_released_design_behaves_as_it_did(name):
     assert behaviour(load_design(VERSION1 / "designs" / f"{name}.toml")) == RELEASED["designs"][name]
 
 
+def test_the_model_still_counts_an_edge_at_time_zero():
+    hardware = load_design(VERSION1 / "designs" / "type2.toml").hardware
+    assert Model(hardware).run([[0, 125_000_000]], 200_000_000).cycle.tolist() == [331, 6331]
+
+
 def test_the_released_registers_stay_where_they_were():
     now = {name: [register.address, register.length] for name, register in REGISTERS.items()}
     assert {name: now.get(name) for name in RELEASED["registers"]} == RELEASED["registers"]

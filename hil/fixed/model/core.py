@@ -172,8 +172,6 @@ class Model:
         self._inputs, self._state = np.zeros(2, records.INPUT), np.zeros(1, records.STATE)
         self._rows = np.zeros(_CARRIED_ROWS, records.ROW)
         self._switch = SwitchModel(config)
-        # The gateware first samples its pins in clock 1, and one that has risen by then makes no edge.
-        self._first_sample_ps = int(period_ps / 2 + period_ps / (1 + offset_ppm * 1e-6))
         self._power_up(period_ps, offset_ppm * 1e-6)
 
     def _power_up(self, period_ps: float, error: float) -> None:
@@ -203,8 +201,8 @@ class Model:
         ----------
         references_ps
             For each reference input, its rising edges from `now_ps` on, in order. Times are whole picoseconds
-            since power-up. Edges past `until_ps` are kept for the next call. One in the first one and a half
-            system clocks is a pin that is high at power-up, and does not count.
+            since power-up. Edges past `until_ps` are kept for the next call. Every edge counts, even one
+            at time 0, though the gateware cannot see one before its second clock.
         until_ps
             Where to stop.
 
@@ -223,8 +221,6 @@ class Model:
         edges_ps = list(self._waiting_ps)
         for index, given in enumerate(references_ps[: self._config.inputs.count]):
             given = np.ascontiguousarray(given, dtype=np.int64)
-            if self.now_ps <= self._first_sample_ps:
-                given = given[np.searchsorted(given, self._first_sample_ps, side="right") :]
             edges_ps[index] = np.concatenate([edges_ps[index], given]) if len(edges_ps[index]) else given
         rows, states = self._step(edges_ps, until_ps)
         passed = self._switch.run(rows, rows[_CARRIED_ROWS:], edges_ps, (self.now_ps, until_ps))

@@ -26,6 +26,7 @@ from rtl.core.datapath import Datapath
 NARROWEST, WIDEST = 1e-7, 0.1  # bandwidth over compare rate
 _SHORTEST_UPDATE_CYCLES = 250
 _SPARE = 1.25  # a compare period over an update's length, so that a late edge's update ends before the next
+_NOT_PREDICTED = LockPrediction(math.nan, None, math.nan, math.nan, "", math.nan)
 
 
 @short_repr
@@ -49,7 +50,7 @@ class Hardware:
         Sentences about anything that may not work as the design's author expects.
     lock_prediction
         The lock time and the hold-in range to expect. Like the warnings, it rests on the figures in
-        `[noise]`, and not on any captures there.
+        `[noise]`, and not on any captures there. In a `Hardware` made by hand, its figures are NaN.
     """
 
     config: CoreConfig
@@ -59,7 +60,7 @@ class Hardware:
     output_hz: Fraction
     latency_cycles: int
     warnings: tuple[str, ...]
-    lock_prediction: LockPrediction
+    lock_prediction: LockPrediction = _NOT_PREDICTED
 
     @property
     def compare_hz(self) -> Fraction:

@@ -2,7 +2,6 @@ import pytest
 from amaranth import ClockDomain, Module
 
 from hil.bench.equivalence.shorten import shorten
-from hil.fixed import Model
 from rtl import Core
 
 
@@ -47,10 +46,8 @@ def test_a_reference_that_is_high_as_reset_ends_starts_no_update(simulate, prese
 
 
 @pytest.mark.parametrize("cycle", [1, 2])
-def test_the_model_and_the_gateware_agree_on_the_first_edge_that_counts(waves, preset, cycle):
-    design = preset("first-order")
-    core, period_ps = Core(design.config), float(10**12 / design.config.system_hz)
+def test_the_first_edge_that_counts_is_one_after_the_pin_was_seen_low(waves, preset, cycle):
+    core = Core(preset("first-order").config)
     core.busy = core.sequencer.busy
     (busy,) = waves(core, {"ref_in": [0] * (cycle - 1) + [1]}, ["busy"], 12)
-    trace = Model(design.hardware).run([[round(cycle * period_ps)]], round(12 * period_ps))
-    assert len(trace) == busy[-1] == cycle - 1
+    assert busy[-1] == cycle - 1
