@@ -7,6 +7,12 @@ class TimingError(ValueError):
     """A file, setting or request that the user can put right. The message is one line."""
 
 
+class UnusedOptionError(TimingError):
+    """A capture was given an option that does not apply to it. `option` is the keyword of `read_capture`."""
+
+    option: str = ""
+
+
 def require_positive(name: str, value: float) -> float:
     """Return `value` as a float, or refuse it unless it is above zero and safe to square."""
     if not 0 < value < math.inf:

@@ -79,7 +79,7 @@ def test_what_usb_needs_is_said_in_one_line(monkeypatch):
         with pytest.raises(InstrumentError, match=r"^\S+ needs libusb: .*pip install libusb-package$"):
             open_counter("cnt91", USB_ADDRESS)
         monkeypatch.setitem(sys.modules, "usb", None)
-        with pytest.raises(InstrumentError, match=r'^\S+ needs PyUSB: run pip install "pllbench\[usb\]"$'):
+        with pytest.raises(InstrumentError, match=r"^\S+ needs PyUSB, .*pip install pyusb$"):
             open_counter("cnt91", USB_ADDRESS)
 
 

@@ -41,6 +41,9 @@ def behaviour(design):
     """Lock, a phase step, the loss of the first reference, the loss of both, and their return."""
     hardware, model = design.hardware, Model(design.hardware, offset_ppm=0.1, keep_states=True)
     power_up = [model.read(address) for address in (0, 1, 2, *range(4, 20), *range(32, 128))]
+    # The released gateware shows which reference is selected from power-up, but its model did so only later.
+    assert bool(power_up[4] & Status.SECOND_SELECTED) == hardware.config.inputs.prefer_second
+    power_up[4] &= ~Status.SECOND_SELECTED.value
     first, second = (reference_edges_ps(hardware, late_ps=late_ps) for late_ps in (0, 1_300_000))
     end_ps = int(first[-1])
     first = first[(first < end_ps * 70 // 100) | (first > end_ps * 85 // 100)]

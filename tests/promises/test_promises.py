@@ -13,7 +13,7 @@ import pytest
 
 from hil.bench import compare, load_bench
 from hil.cli.app import pllbench as group
-from hil.fixed import load_design
+from hil.fixed import Source, load_design
 from hil.timing import read_capture
 
 HERE = Path(__file__).parent
@@ -47,6 +47,12 @@ def test_the_public_names_and_options_are_the_promised_ones():
 )
 def test_a_stored_design_still_matches_the_boards_built_from_it(name, identity):
     assert load_design(VERSION1 / f"{name}.toml").config.identity == identity
+
+
+def test_a_stored_design_opens_with_a_capture_key_that_has_no_use():
+    reference = {"capture": "output.txt", "capture_nominal_hz": 8000}
+    design = load_design(VERSION1 / "design.toml").changed(noise={"reference": reference})
+    assert Source.of(design, "reference").capture.time_error_s[2] == 1.14583e-07
 
 
 def test_a_stored_bench_file_opens():

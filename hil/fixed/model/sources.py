@@ -4,7 +4,8 @@ import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from fractions import Fraction
-from typing import Literal
+from pathlib import Path
+from typing import Any, Literal
 
 import numpy as np
 
@@ -14,6 +15,7 @@ from hil.fixed.design import Design
 from hil.fixed.errors import DesignError
 from hil.fixed.synthesis.conditions import stated_clock
 from hil.timing import Clock, Record, read_capture
+from hil.timing.errors import UnusedOptionError
 
 
 @short_repr
@@ -68,7 +70,7 @@ class Source:
                 "unit": table.capture_unit,
                 "nominal_hz": table.capture_nominal_hz,
             }
-            capture = read_capture(design.folder / table.capture, **{k: v for k, v in options.items() if v})
+            capture = _read(design.folder / table.capture, options)
         return cls(table.offset_ppm, clock, capture)
 
     def offset_at(self, time_s: float) -> float:
@@ -112,6 +114,14 @@ class Source:
         if self.clock == Clock() and self.capture is None:
             return None
         return _WanderStream(self, tau0_s=tau0_s, seed=seed, keep_gaps=keep_gaps)
+
+
+def _read(path: Path, options: dict[str, Any]) -> Record:
+    """A stored design must keep opening, so a `capture_` key that its file has no use for is ignored."""
+    try:
+        return read_capture(path, **options)
+    except UnusedOptionError as error:
+        return _read(path, options | {error.option: None})
 
 
 class _WanderStream:

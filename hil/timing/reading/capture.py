@@ -115,7 +115,7 @@ def read_capture(
     )
     try:
         with path.open("rb") as file:
-            return to_record(read_layout(CaptureFile(path, file), options), options, path.name)
+            return to_record(read_layout(CaptureFile(path, file), options), options, path)
     except OSError as error:
         raise TimingError(f"Cannot read the capture {path}: {error.strerror}. Check the path.") from None
     except ReadError as error:

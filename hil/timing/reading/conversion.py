@@ -2,12 +2,13 @@
 
 import math
 from decimal import Decimal
+from pathlib import Path
 
 import numpy as np
 
 from hil.common.arrays import Floats
 from hil.common.units import CYCLES, FRACTIONS, HERTZ, SCALES, SECONDS
-from hil.timing.errors import TimingError
+from hil.timing.errors import TimingError, UnusedOptionError
 from hil.timing.reading.readings import MAX_READINGS, Kind, Options, ReadError, Readings
 from hil.timing.reading.stamps import from_stamps
 from hil.timing.reading.timebase import NOMINAL_TOLERANCE, moved_to_grid, nominal, put_on_grid
@@ -30,13 +31,13 @@ _FLAGS = {
 }  # fmt: skip
 
 
-def to_record(readings: Readings, options: Options, name: str) -> Record:
+def to_record(readings: Readings, options: Options, path: Path) -> Record:
     """Settle what the readings are, space them evenly, and convert them to time error in seconds."""
     notes = readings.notes
     if "kind" not in readings.used:
         readings.kind = options.kind or readings.kind
     kind, unit = _meaning(readings, options)
-    _refuse_unused(options, readings, kind, unit)
+    _refuse_unused(path, options, readings, kind, unit)
     scale = SCALES[unit] * (options.scale or 1)
     if unit in CYCLES:
         if not options.nominal_hz:
@@ -71,10 +72,10 @@ def to_record(readings: Readings, options: Options, name: str) -> Record:
             "The start-to-stop intervals are negated, since time error is positive for an early clock."
         )
     kept = {field: getattr(readings, field) for field in _KEPT_FIELDS}
-    return Record(values, tau0_s, name=name, notes=tuple(notes), **kept)
+    return Record(values, tau0_s, name=path.name, notes=tuple(notes), **kept)
 
 
-def _refuse_unused(options: Options, readings: Readings, kind: Kind, unit: str) -> None:
+def _refuse_unused(path: Path, options: Options, readings: Readings, kind: Kind, unit: str) -> None:
     """Refuse any option that neither the layout nor the conversion acts on, since the user relies on it."""
     used = readings.used | ({"scale", "unit"} if readings.whole is None else set())
     if (
@@ -88,7 +89,11 @@ def _refuse_unused(options: Options, readings: Readings, kind: Kind, unit: str) 
         used.add("wrap_s")
     for name, flag in _FLAGS.items():
         if getattr(options, name) and name not in used:
-            raise ReadError(f"has no use for {flag}, being read as {kind.value} in {unit}. Leave it out.")
+            error = UnusedOptionError(
+                f"{path} has no use for {flag}, being read as {kind.value} in {unit}. Leave it out."
+            )
+            error.option = name
+            raise error
 
 
 def _sample_interval(asked_s: float | None, found_s: float | None, notes: list[str]) -> float:
