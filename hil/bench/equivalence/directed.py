@@ -17,7 +17,7 @@ _TIE_SHIFTS = (1, 22, 43, 60, 14, 19, 37, 56)
 _SINE_LINEAR_BITS = 20  # For errors so many bits below a cycle, the sine detector's gain is exactly 1.
 
 
-def _update(s: Script, error: int, *inspected: str, **words: int) -> bool:
+def directed_update(s: Script, error: int, *inspected: str, **words: int) -> bool:
     """Make one update with these words and this phase error. Return whether it had that error."""
     s.find_pause(LIMBS * (len(words) + 1))
     s.preload(**words)
@@ -41,7 +41,7 @@ def _restore(s: Script) -> None:
     """Bring back the design's own filter, at rest."""
     for name, coefficient in s.config.filter.coefficients.items():
         s.preload(**{name: coefficient.word})
-    _update(s, 0, **_states(s, 0))
+    directed_update(s, 0, **_states(s, 0))
 
 
 def _stay_locked(s: Script) -> dict[str, int]:
@@ -70,7 +70,7 @@ def _ties(s: Script) -> None:
             operand = ((1 << shift - 1) - below) * pow(mantissa, -1, 1 << shift) % (1 << shift)
             operand = operand - (1 << shift) if operand_sign < 0 else operand or 1 << shift
         gains = dict.fromkeys(paths, Coefficient(sign * mantissa, shift).word)
-        _update(s, operand, "residue", **gains, **_states(s, 0), **_stay_locked(s), residue=0)
+        directed_update(s, operand, "residue", **gains, **_states(s, 0), **_stay_locked(s), residue=0)
         whole, rest = divmod(operand * mantissa, 1 << shift)
         rounded = sign * (whole + 1 - below)
         if fed := [name.replace("feed", "state") for name in paths if name != "direct"]:
@@ -89,7 +89,7 @@ def _limits(s: Script) -> None:
     _clear_gains(s)
     for value in values if chain.stages else ():
         paused = s.model.word("saturated") and not chain.stages[0].leaky
-        _update(s, 0, "residue", **_states(s, value))
+        directed_update(s, 0, "residue", **_states(s, value))
         s.reach(Goal.STATE_LIMITS, value, confirmed=value and not paused)
         s.reach(Goal.CORRECTION_LIMITS, value, confirmed=0 < abs(value) <= limit)
     # A state stops at the limit, so only the direct path takes the correction beyond it.
@@ -98,7 +98,7 @@ def _limits(s: Script) -> None:
         sign = 1 if value > 0 else -1
         step = sign * s.config.detector.bang or (2 * sign if chain.stages else value)
         words = _states(s, value - step) | _stay_locked(s)
-        _update(s, step, "residue", direct=Coefficient(1, 0).word, **words)
+        directed_update(s, step, "residue", direct=Coefficient(1, 0).word, **words)
         in_range = abs(value - step) <= limit if chain.stages else step == value
         linear = chain.stages or s.config.detector.kind == DetectorKind.LINEAR
         s.reach(Goal.CORRECTION_LIMITS, value, confirmed=in_range and linear)
@@ -120,14 +120,14 @@ def _thresholds(s: Script) -> None:
         (False, lock.threshold - 1, full - 1),
     ):
         as_meant = s.model.word("locked") == locked
-        arrived = _update(s, error, "bucket", bucket=max(bucket, 0), **slewing)
+        arrived = directed_update(s, error, "bucket", bucket=max(bucket, 0), **slewing)
         s.reach(Goal.THRESHOLDS, (locked, error), confirmed=arrived and as_meant)
     _restore(s)
 
 
 def _slip_limits(s: Script) -> None:
     for error in (SLIP_LIMIT, SLIP_LIMIT + 1, -SLIP_LIMIT, -SLIP_LIMIT - 1):
-        s.reach(Goal.SLIP_LIMITS, error, confirmed=_update(s, error, "expected", **_stay_locked(s)))
+        s.reach(Goal.SLIP_LIMITS, error, confirmed=directed_update(s, error, "expected", **_stay_locked(s)))
     _restore(s)
 
 
@@ -137,7 +137,7 @@ def _corners(s: Script) -> None:
     gain = Coefficient.power_of_two(min(chain.limit.bit_length() - quarter.bit_length() - 2, 0)).word
     gains = {name: gain for name in chain.coefficients if not name.startswith("link")}
     for error in (0, -1, quarter, quarter + 1, -quarter, -quarter - 1, 2 * quarter - 1, -2 * quarter):
-        arrived = _update(s, error, "residue", **gains, **_states(s, 0), **_stay_locked(s))
+        arrived = directed_update(s, error, "residue", **gains, **_states(s, 0), **_stay_locked(s))
         s.reach(Goal.CORNERS, error, confirmed=arrived)
     _restore(s)
 
@@ -145,7 +145,7 @@ def _corners(s: Script) -> None:
 def _carry(s: Script) -> None:
     _, remainder, denominator = s.config.phase_step
     for total in (denominator - 1, denominator):
-        _update(s, 0, "carried", "expected", carried=total - remainder)
+        directed_update(s, 0, "carried", "expected", carried=total - remainder)
         s.reach(Goal.CARRY, total, confirmed=s.model.word("carried") == total % denominator)
 
 
@@ -153,7 +153,7 @@ def _slew_limits(s: Script) -> None:
     assert s.config.rejoin
     slew = s.config.rejoin.slew
     for value in (slew, slew + 1, -slew - 1, -slew):
-        _update(s, 0, "to_slew", "expected", to_slew=value)
+        directed_update(s, 0, "to_slew", "expected", to_slew=value)
         s.reach(Goal.SLEW_LIMITS, value, confirmed=abs(s.model.word("to_slew")) == abs(value) - slew)
 
 
@@ -177,7 +177,7 @@ def _window_end(s: Script) -> None:
     """Skip to the last updates of each window, with a sum whose average is a tie or just below one."""
     assert s.config.holdover
     window, limit = 1 << s.config.holdover.window_bits, s.config.filter.limit
-    _update(s, 0, "window_count", window_count=window - 2)
+    directed_update(s, 0, "window_count", window_count=window - 2)
     s.reach(Goal.WINDOW_END, confirmed=s.model.word("window_count") == window - 1)
     # The last two are small, since holdover is about to use one.
     for whole, below in ((-limit // 2, 0), (limit // 2, 1), (limit >> 12, 0), (-limit >> 12, 1)):

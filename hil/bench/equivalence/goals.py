@@ -23,9 +23,10 @@ class Goal(Enum):
     WHOLE_WINDOW = "the real holdover window from end to end", 1
     EDGE_WINDOW = "reference edges at each end of their window and one beyond", 4
     MONITOR_LIMITS = "the reference monitor at its limits and one beyond", 10
-    COLLISIONS = "bus accesses as an update starts", 4
+    COLLISIONS = "bus accesses as an update starts", 8
     BYPASS = "bypass", 1
     SECOND_BYPASS = "bypass of the second reference", 1
+    MID_PULSE = "a change of the output's source while the NCO is high", 1
     CORRUPT_FRAMES = "corrupt UART frames", 5
     RESET_LOW = "a reset with the reference low", 1
     RESET_HIGH = "a reset with the reference high", 1

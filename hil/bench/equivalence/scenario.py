@@ -6,7 +6,7 @@ from contextlib import suppress
 
 import numpy as np
 
-from hil.bench.equivalence.directed import DIRECTED
+from hil.bench.equivalence.directed import DIRECTED, directed_update
 from hil.bench.equivalence.goals import Goal, goals_of
 from hil.bench.equivalence.script import OutOfClocksError, Script
 from hil.fixed import Hardware
@@ -19,6 +19,8 @@ from rtl.words import LIMBS, Coefficient, limb_of
 Episode = Callable[[Script], None]
 
 _DIRECTED_ROUNDS = 4  # Later rounds are the quicker to write for having only the random episodes.
+_COLLISION_LAGS = range(STROBE_LEAD_CYCLES - 1, STROBE_LEAD_CYCLES + 3)  # from an edge to a strobe
+_MOST_DRIFT_UPDATES = 64
 _SILENT_BITS = 66  # The UART drops a part frame after 64.
 
 
@@ -106,6 +108,7 @@ def _play_round(s: Script, number: int, cycles: int) -> None:
     episodes += [_force_modes, _bypass, _stray_edges, _rewrite_coefficients, _saturate_and_wrap]
     episodes += [_collide, _reset] * s.uses_pauses
     episodes += [_monitor_limits] * bool(config.inputs.monitor)
+    episodes += [_read_back, _change_in_mid_pulse] * s.uses_pauses
     if number:
         s.random.shuffle(episodes)
     for episode in episodes:
@@ -297,15 +300,60 @@ def _apply(s: Script, updates: int) -> None:
 
 def _collide(s: Script) -> None:
     """Accesses as an update starts. The phase error shows which update took up each new offset."""
-    for lag in range(STROBE_LEAD_CYCLES - 1, STROBE_LEAD_CYCLES + 3):
+    for lag in _COLLISION_LAGS:
         s.access(REGISTERS["phase_offset"].address, s.random.randrange(1 << 16))
-        s.find_pause(0)
-        ahead = s.next_update()
-        edge = ahead.origin + ahead.word("free_at") - s.datapath.busy_cycles
-        access = Access(edge + lag, REGISTERS["apply"].address, 1)
-        s.act(access, s.host.end(access))
-        s.reach(Goal.COLLISIONS, lag)
+        _access_at_edge(s, lag, REGISTERS["apply"].address, 1)
     s.wait(1)
+
+
+def _access_at_edge(s: Script, lag: int, address: int, value: int | None = None) -> None:
+    s.find_pause(0)
+    ahead = s.next_update()
+    access = Access(ahead.origin + ahead.word("free_at") - s.datapath.busy_cycles + lag, address, value)
+    s.act(access, s.host.end(access))
+    s.reach(Goal.COLLISIONS, (lag, value))
+
+
+def _read_back(s: Script) -> None:
+    """Reads as an update starts, and while frozen. A new offset makes each update's error differ."""
+    _lock(s)
+    for lag in _COLLISION_LAGS:
+        s.access(REGISTERS["phase_offset"].address, s.random.randrange(1 << 16))
+        s.write("apply", 1)
+        _access_at_edge(s, lag, REGISTERS["phase_error"].address)
+    s.control(0xFFFF - s.config.control_bits + Control.FREEZE)  # The bits that are not built stay zero.
+    s.write("phase_offset", 0)
+    _apply(s, 1)
+    s.read("control", "phase_error", "tuning_word")
+    s.control()
+
+
+def _change_in_mid_pulse(s: Script) -> None:
+    """End muting, and begin bypass, while the NCO is high. Both happen as an update ends.
+
+    The references are slowed, with the error held at zero, until updates end early in the NCO's pulse.
+    """
+    inputs, nco, lock = s.config.inputs, s.config.oscillator, s.config.lock
+    if lock.mute:
+        s.reset(high=False)
+        s.wait(_validation_updates(s.config))
+    monitor, cycle = inputs.monitor, nco.steering.divide if nco.steering else nco.cycle
+    drift_cycles = (monitor.accept_cycles - 2) / monitor.gate_periods if monitor else inputs.late_cycles / 4
+    for reference in s.references:
+        reference.retune(s.period + drift_cycles / inputs.divider, s.now)
+    for _ in range(_MOST_DRIFT_UPDATES):
+        directed_update(s, 0, bucket=0)
+        if early := s.model.word("position") < cycle / 4 and not s.model.word("fast"):
+            break
+    muted = not s.model.word("was_locked")
+    directed_update(s, 0, bucket=lock.dwell_updates)
+    for reference in s.references:
+        reference.retune(s.usual_period, s.now)
+    as_meant = early and s.model.word("was_locked") and (muted or not lock.mute)
+    if lock.mute:
+        s.finish_update()
+    _bypass(s)
+    s.reach(Goal.MID_PULSE, confirmed=as_meant)
 
 
 def _reset(s: Script) -> None:
