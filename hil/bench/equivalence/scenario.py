@@ -62,7 +62,8 @@ def every_episode(
         if isinstance(host, UartHost):
             _corrupt_frames(s)
         _play_round(s, 0, cycles)
-        s.end = max(cycles, s.now + _tail_cycles(s) + round(max(updates - s.updates, 0) * s.compare))
+        # The last update may end too late to be compared.
+        s.end, s.least_updates = max(cycles, s.now + _tail_cycles(s)), updates + 1
         _play_rounds(s, 1, cycles)
     return s
 

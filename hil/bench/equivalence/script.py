@@ -98,6 +98,8 @@ class Script:
         )
         """Whether actions go in the pauses between updates. Only then can words be preloaded."""
         self.now, self.end, self.updates = STROBE_LEAD_CYCLES, math.inf, 0
+        self.least_updates = 0
+        """Until there have been so many, `end` is put off."""
         self.actions: list[Action] = []
         self.toggles: list[Toggles] = []
         self.narrow: list[tuple[float, float]] = []
@@ -131,7 +133,10 @@ class Script:
             edges = [reference.play(self.model.cycle, until) for reference in self.references]
             self.updates += len(self.model.advance(edges, until))
         if self.now >= self.end:
-            raise OutOfClocksError
+            if self.updates >= self.least_updates:
+                raise OutOfClocksError
+            self.end += round(self.compare)
+            self.advance(cycle)
 
     def wait(self, updates: float) -> None:
         self.advance(self.now + round(updates * self.compare))
