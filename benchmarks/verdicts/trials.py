@@ -25,6 +25,8 @@ class Ladder:
     design: Design
     rungs: Mapping[str, Builder]
     external: bool = False
+    each_seed: bool = False
+    """Whether what a run would catch depends on its seed, so that each seed needs its own correct run."""
 
     @property
     def name(self) -> str:
@@ -46,19 +48,20 @@ class Tally:
 def climb(ladder: Ladder, seeds: Iterable[int], kinds: Iterable[str] = ()) -> dict[str, Tally]:
     """Give each seed's device twice the defect that a correct device's run says that it would catch.
 
-    The correct device is run once, with the first seed, and must pass.
+    The correct device must pass. It is run once, with the first seed, unless the ladder says `each_seed`.
     """
-    seeds = list(seeds)
-    correct = ladder.run(seeds[0])
-    assert correct.verdict is Verdict.PASS, f"{ladder.name}: {correct.reason}"
-    sizes = {defect.kind: defect.size for defect in correct.sensitivity}
-    tallies = {}
-    for kind in kinds or ladder.rungs:
-        assert math.isfinite(sizes[kind]), f"{ladder.name} would miss any {kind}"
-        device = ladder.rungs[kind](ladder.design, 2 * sizes[kind])
-        tally = tallies[f"{kind} of {2 * sizes[kind]:.3g}"] = Tally()
-        for seed in seeds:
-            result = ladder.run(seed, device)
+    sizes: dict[str, float] = {}
+    tallies: dict[str, Tally] = {}
+    for seed in seeds:
+        if ladder.each_seed or not sizes:
+            correct = ladder.run(seed)
+            assert correct.verdict is Verdict.PASS, f"{ladder.name}: {correct.reason}"
+            sizes = {defect.kind: defect.size for defect in correct.sensitivity}
+        for kind in kinds or ladder.rungs:
+            assert math.isfinite(sizes[kind]), f"{ladder.name} would miss any {kind}"
+            size = "twice each run's own" if ladder.each_seed else f"{2 * sizes[kind]:.3g}"
+            tally = tallies.setdefault(f"{kind} of {size}", Tally())
+            result = ladder.run(seed, ladder.rungs[kind](ladder.design, 2 * sizes[kind]))
             tally.counts[result.verdict.value] += 1
             if result.verdict is not Verdict.FAIL:
                 tally.remarks.append(f"seed {seed}: {result.verdict.value}. {result.reason}")

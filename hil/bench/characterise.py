@@ -18,7 +18,7 @@ from hil.bench.benchfile import Bench, make_bench
 from hil.bench.dut import Dut
 from hil.bench.errors import BenchError, DutError, require_range
 from hil.bench.estimation.loop_choice import FLATNESS, LoopChoice, choose_loop
-from hil.bench.estimation.response import DB_PER_NEPER
+from hil.bench.estimation.response import DB_PER_NEPER, FAIL_FACTOR
 from hil.bench.estimation.sine_fit import COVERAGE, TonePair, fit_tone
 from hil.bench.experiments.base import MOST_READINGS, ExperimentPlan
 from hil.bench.experiments.sweep import FEWEST_READINGS, READINGS_PER_CYCLE
@@ -130,13 +130,16 @@ class Characterisation:
         """The bandwidth, the peaking and the fit, in a few sentences."""
         share = f"{100 * self.bandwidth_uncertainty_hz / self.bandwidth_hz:.2g} %"
         bandwidth = f"The bandwidth is {with_unit(self.bandwidth_hz, 'Hz')} ± {share}"
-        if math.isnan(self.bandwidth_hz):
-            bandwidth = "The tones do not span the bandwidth"
         peaking = f"{self.peaking_db:.3f} ± {self.peaking_uncertainty_db:.3f} dB"
+        if math.isnan(self.bandwidth_hz):
+            return (
+                "The tones that stood clear of the noise do not span the bandwidth, so no loop was fitted. "
+                f"Among them the peaking is {peaking}. A wider --range or a larger --pull may reach further."
+            )
         if self.table:
             fit = f"The simplest loop that fits is {self.table['kind']}, within {self.misfit_db:.3f} dB."
         elif math.isnan(self.misfit_db):
-            fit = "No loop was fitted, for want of tones either side of the bandwidth."
+            fit = "No loop was fitted, for want of enough tones."
         else:
             fit = "No kind of loop that a design file can state fits it, so the figures are the tones' own."
         return f"{bandwidth}, and the peaking is {peaking}. {fit}"
@@ -409,8 +412,7 @@ class _Tones:
             self._session.notes.append("The generator has no smaller tone, so linearity was not checked.")
             return
         _, again, other = self._tone(dut, "half-tone", hz, half_s)
-        # Both bars together, doubled as where `transfer` fails a point.
-        if abs(again - gain) > 2 * math.hypot(uncertainty, other, COVERAGE * FLATNESS * gain):
+        if abs(again - gain) > FAIL_FACTOR * math.hypot(uncertainty, other, COVERAGE * FLATNESS * gain):
             self._session.notes.append(
                 f"The PLL is not linear: halving the tone at {with_unit(hz, 'Hz')} changes its gain by "
                 f"{DB_PER_NEPER * math.log(again / gain):+.2f} dB, so the figures hold only for such tones. "
@@ -440,7 +442,7 @@ def _characterisation(
         fitted = np.abs(choice.loop.transfer(frequency_hz))
         misfit_db = float(abs(DB_PER_NEPER * np.log(fitted / gain))[strong].max())
         # A loop fits if `measure transfer` would not fail the PLL against it.
-        allowed = dut.gain_tolerance_db / DB_PER_NEPER * np.maximum(fitted, FLOOR) + 2 * uncertainty
+        allowed = dut.gain_tolerance_db / DB_PER_NEPER * np.maximum(fitted, FLOOR) + FAIL_FACTOR * uncertainty
         if (abs(fitted - gain) > allowed).any():
             fitted, choice = np.full_like(gain, np.nan), None
     # An error that all the gains share does not show in a fit. It is the generator's, and any misfit's.

@@ -36,8 +36,8 @@ _Residuals = Callable[[Floats], Floats]
 _FEWEST_POINTS = 4  # one more than there are parameters
 _NUDGE = 1e-6  # the change in a parameter from which a derivative is taken
 _FARTHEST = 7.0  # the bound on each parameter: a factor of about a thousand either way
-_SIGNIFICANT = 0.003  # the least change in bandwidth or damping that is blamed on the coefficients
-_MOST_MISFIT = 0.02  # beyond this, the DUT is another kind of loop
+_SIGNIFICANT = 0.003  # half of the 0.6 % that 0.05 dB is; a smaller change is not blamed for a failure
+_MOST_MISFIT = 0.02  # over thrice the 0.6 % of a pass; beyond this, the DUT is another kind of loop
 
 
 @dataclass(frozen=True, kw_only=True)

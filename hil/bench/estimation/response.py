@@ -18,6 +18,9 @@ from hil.bench.estimation.sine_fit import COVERAGE, TonePair
 from hil.theory import Loop
 
 DB_PER_NEPER = 20 / math.log(10)
+FAIL_FACTOR = 2
+"""A tone fails only beyond so many of its uncertainties. That is 4 sigma, which one of 50 figures exceeds by
+chance in one run of 300."""
 
 
 class ToneResponse:

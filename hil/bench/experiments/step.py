@@ -228,6 +228,10 @@ class Step(Experiment[StepResult]):
         advice: dict[str, Any] = {}
         if verdict is Verdict.FAIL:
             causes = _faults(dut, [steps[0], *(step for step in steps[1:] if not step.jumped)])
+            if steps[0].verdict is not Verdict.FAIL and not causes:  # so its fit is no cause
+                causes.append(
+                    "Only the frequency step fails: the loop's slow part is wrong, or it met a limit."
+                )
             causes += [fit.summary if causes else fit.cause] if fit else []
         elif verdict is Verdict.INCONCLUSIVE:
             undecided = [step for step in judged if step.verdict is not Verdict.PASS]

@@ -21,7 +21,7 @@ from hil.bench.board import NOT_FOLLOWING
 from hil.bench.dut import Dut, InputMonitor
 from hil.bench.errors import BenchError, require_range
 from hil.bench.estimation import sensitivity
-from hil.bench.estimation.response import ToneResponse
+from hil.bench.estimation.response import FAIL_FACTOR, ToneResponse
 from hil.bench.estimation.rounding import standing_angle, standing_step_s
 from hil.bench.estimation.sine_fit import COVERAGE, TonePair
 from hil.bench.experiments.base import AdvisedRefusal, Experiment, ExperimentPlan
@@ -50,6 +50,7 @@ _EYE_SEEN = 0.7  # an eye that closes at this share of what the counter can foll
 # The monitor counts whole clocks, and a trial holds only a few of its gates. Its limits are taken as good to
 # a tenth. A gate within a tenth of a cycle of the crest sees cos(36°) of the peak, and 1.3 is above 1 / that.
 _MONITOR_SLACK, _NEAR_CREST, _CREST_SLACK = 0.1, 0.2, 1.3
+_LEAST_UNFOLLOWED = 0.5  # 1 - |H| bounds the error usefully only above the bandwidth, where it exceeds this
 _GATE_LEAK = 1e-3  # a gate's length varies with the tone, so none of the tone is ever quite averaged out
 _NONLINEAR = NOT_FOLLOWING | Status.SATURATED
 _LOOP_UNSEEN = Check("the loop", Verdict.INCONCLUSIVE, "No power: no tone showed the loop's bandwidth.")
@@ -373,7 +374,7 @@ def _expected_range_s(
             low_s, max(unsaturated_s, eye_s - 2 * slewed_s)
         )  # twice, in case it slews for a whole cycle
         # Above the bandwidth the output's own movement may add to the error, and saturation takes that away.
-        high_s = min(max(high_s, eye_s / max(1 - abs(transfer), 0.5)), eye_s + slewed_s)
+        high_s = min(max(high_s, eye_s / max(1 - abs(transfer), _LEAST_UNFOLLOWED)), eye_s + slewed_s)
     window_s = monitor.window_s * float(dut.reference_hz) / rate
     low_s, high_s = min(low_s, (1 - _MONITOR_SLACK) * window_s), min(high_s, (1 + _MONITOR_SLACK) * window_s)
     if monitor.gate_s:
@@ -477,7 +478,7 @@ def _error_of(tone: ToneResponse, transfer: complex) -> float:
 
 def _error_verdict(tone: ToneResponse, transfer: complex) -> Verdict:
     uncertainty = tone.uncertainty / abs(1 - tone.predicted)
-    return within(_error_of(tone, transfer), uncertainty, _TOLERANCE, fail_factor=2)
+    return within(_error_of(tone, transfer), uncertainty, _TOLERANCE, fail_factor=FAIL_FACTOR)
 
 
 def _loop_check(tones: list[ToneResponse], bandwidth: Defect) -> Check:
@@ -509,8 +510,9 @@ def _limit_defects(dut: Dut, judged: list[_Search]) -> Iterator[Defect]:
     for name, key, designed in limits:
         for way, sign, beyond in (("narrower", -1, "less"), ("wider", 1, "more")):
             size = sensitivity.rounded_up(sensitivity.least_caught(partial(caught, key, sign), largest=1e4))
-            least = f"A {name} of {1e6 * designed * (1 + size) ** sign:.4g} ppm or {beyond}"
-            sentence = f"{least}, for the design's {1e6 * designed:.4g}."
+            ppm = 1e6 * designed
+            least = f"A {name} of {with_unit(ppm * (1 + size) ** sign, 'ppm')} or {beyond}"
+            sentence = f"{least}, for the design's {with_unit(ppm, 'ppm')}."
             yield Defect(f"{way} {name}", size, sentence if size < math.inf else f"A {way} {name}.")
 
 

@@ -15,7 +15,7 @@ from hil.bench.dut import Dut
 from hil.bench.errors import BenchError, require_range
 from hil.bench.estimation import sensitivity
 from hil.bench.estimation.loop_fit import LoopFit, fit_transfer
-from hil.bench.estimation.response import DB_PER_NEPER, ToneResponse
+from hil.bench.estimation.response import DB_PER_NEPER, FAIL_FACTOR, ToneResponse
 from hil.bench.estimation.rounding import rounding_bias
 from hil.bench.estimation.sine_fit import BEND_LEFT, COVERAGE, TonePair, most_bent_s
 from hil.bench.experiments.base import AdvisedRefusal, Experiment, ExperimentPlan
@@ -32,7 +32,6 @@ FLOOR = 0.1
 """Below this gain the tolerance stops shrinking with the response, since the noise does not shrink either."""
 _WIDEST_DB = 6.0  # the widest tolerance that can be asked for: a factor of two
 _DEGREES_PER_DB = 10  # a circle of 1 dB about the prediction spans 6.6°, and a cable's delay adds to that
-_FAIL_FACTOR = 2  # 95 % bars, doubled, are 4 sigma: among dozens of points one in 300 runs lies beyond that
 _AIM = 12  # each tone is planned for a standard uncertainty this many times below the tolerance
 # A point passes if its error and its uncertainty add up to less than the tolerance. Errors are seldom beyond
 # two thirds of an uncertainty that is mostly a bound, so a tone can be decided if that is below this share.
@@ -323,7 +322,7 @@ class _Response(Experiment[T]):
 
     def _verdict(self, dut: Dut, tone: ToneResponse, transfer: complex) -> Verdict:
         compared = self._compared(dut, tone, transfer)
-        return Verdict.of_all(within(*each, fail_factor=_FAIL_FACTOR) for each in compared)
+        return Verdict.of_all(within(*each, fail_factor=FAIL_FACTOR) for each in compared)
 
     def _point(self, dut: Dut, tone: ToneResponse) -> TransferPoint:
         size, expected = max(abs(self._response(tone.measured)), 1e-15), self._response(tone.predicted)
@@ -360,7 +359,7 @@ class _Response(Experiment[T]):
                 for error, uncertainty, tolerance in self._compared(dut, tone, tone.measured)
             ]
         ).T
-        if borderline := bool(np.any((errors > _FAIL_FACTOR * uncertainties) & (errors + uncertainties > 1))):
+        if borderline := bool(np.any((errors > FAIL_FACTOR * uncertainties) & (errors + uncertainties > 1))):
             cause = "Borderline: the device does differ from the design, by about as much as the tolerance."
             cause += f" {fit.summary}" if fit else ""
         elif sum(tone.bias > tone.noise for tone in undecided) > len(undecided) / 2:
@@ -371,7 +370,7 @@ class _Response(Experiment[T]):
             return cause, {"amplitude_s": None}
         # A run is planned for a sigma of its tolerance over _AIM, so its bars and its errors take up to six
         # of those. A tone that cannot be made that quiet keeps its bars, and errs by up to twice as much.
-        needed = float(np.maximum(errors / (1 - 6 / _AIM), (1 + _FAIL_FACTOR) * uncertainties).max())
+        needed = float(np.maximum(errors / (1 - 6 / _AIM), (1 + FAIL_FACTOR) * uncertainties).max())
         needed_db = sensitivity.rounded_up(needed * self._tolerance_db(dut))
         return cause, {"tolerance_db": needed_db} if needed_db <= _WIDEST_DB and not at_fault else {}
 
@@ -447,7 +446,7 @@ def _check_of(point: TransferPoint) -> Check:
     if not math.isnan(point.phase_deg):
         measured = f"{point.phase_deg:z.2f} ± {bar_deg:.2f}°"
         rows.append((measured, f"{point.expected_phase_deg:z.2f}°", f"± {point.tolerance_deg:.2f}°"))
-    detail = "; ".join("{} against {} {}".format(*row) for row in rows)
+    detail = "; ".join(f"{found} against {due.rstrip(' dB°')} {allowed}" for found, due, allowed in rows)
     return Check(name, point.verdict, f"{detail}.", *map(", ".join, zip(*rows, strict=True)))
 
 
