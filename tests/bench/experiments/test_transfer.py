@@ -233,7 +233,8 @@ def test_a_device_at_the_edge_of_the_tolerance_is_called_borderline_and_the_advi
     )
     result = measure(sweep, type2, device=device)
     assert result.verdict is Verdict.INCONCLUSIVE
-    assert "Borderline" in result.reason and "+0.60 %" in result.reason and "--tolerance" in result.reason
+    assert "Borderline" in result.reason and "--tolerance" in result.reason
+    assert abs(result.fit.bandwidth_hz - 10.06) < result.fit.bandwidth_uncertainty_hz < 0.03
     assert measure(replace(sweep, **result.advice), type2, device=device).verdict is Verdict.PASS
 
 
