@@ -1,5 +1,6 @@
 """The report of `pllbench analyze`."""
 
+import itertools
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -7,12 +8,14 @@ from pathlib import Path
 
 from hil.common.units import listed, with_unit
 from hil.report import analysis_summary as summary
-from hil.report.page import Page
+from hil.report.page import NOT_RECORDED, SIMULATED, Page, made_now
+from hil.report.style import COLOURS
 from hil.report.timing_plots import (
     frequency_figure,
     hat_figure,
     histogram_figure,
     limit_figure,
+    limit_row,
     spectrum_figure,
     statistics_figure,
     time_error_figure,
@@ -46,8 +49,8 @@ def write_analysis_report(
 ) -> Path:
     """Write one self-contained HTML page that overlays the analyses.
 
-    It shows the verdicts, the time error with its frequency and histogram, each mask, the statistics and the
-    spectrum.
+    It shows the verdicts, what each capture's header records, the checks, the time error with its frequency
+    and histogram, each mask, the statistics and the spectrum.
 
     Parameters
     ----------
@@ -95,10 +98,16 @@ def write_analysis_report(
         for result in analysis.masks:
             by_mask.setdefault(result.mask.name, []).append((name, result))
     _add_verdict(page, by_mask, {note for record in records for note in before_lock(record)})
+    _add_headers(page, named)
+    if by_mask:
+        _add_checks(page, [pair for results in by_mask.values() for pair in results])
     _add_records(page, named)
     _add_views(page, named, frequency_tau_s, bins)
+    colours = {
+        mask: colour for each, colour in zip(analyses, itertools.cycle(COLOURS)) for mask in each.masks
+    }
     for results in by_mask.values():
-        _add_mask(page, results)
+        _add_mask(page, results, colours)
     _add_statistics(page, named)
     if hats:
         _add_hats(page, analyses, hats)
@@ -108,6 +117,8 @@ def write_analysis_report(
 
 def _add_verdict(page: Page, by_mask: dict[str, list[tuple[str, MaskResult]]], on_lock: set[str]) -> None:
     """A pass comes with all its notes, and a failure with the one that says when lock began."""
+    if not by_mask:
+        page.verdict("no verdict", "No mask was named, so nothing is judged.")
     for mask_name, results in by_mask.items():
         for name, result in results:
             subject = f"{name} against {mask_name}" if len(results) > 1 else f"Against {mask_name}"
@@ -116,6 +127,38 @@ def _add_verdict(page: Page, by_mask: dict[str, list[tuple[str, MaskResult]]], o
             page.verdict(
                 result.verdict.value, " ".join([f"{subject}.", *(d.summary for d in deciding), *notes])
             )
+
+
+def _add_headers(page: Page, named: list[tuple[str, Analysis]]) -> None:
+    page.heading("What was measured")
+    for name, analysis in named:
+        header = {key: str(value) for key, value in analysis.record.settings.items()}
+        unknown = [(key, NOT_RECORDED) for key in ("counter", "date") if key not in header]
+        page.facts(
+            [
+                ("capture", name),
+                *[("source", SIMULATED)] * analysis.record.simulated,
+                *header.items(),
+                *unknown,
+            ]
+        )
+    page.paragraph(f"Analysed on {made_now()}.")
+
+
+def _add_checks(page: Page, results: list[tuple[str, MaskResult]]) -> None:
+    limits = [(f"{name} against {each.mask.name}", limit) for name, each in results for limit in each.limits]
+    caught, missed = [], []
+    for subject, result in limits:
+        unit = result.limit.quantity.axis_unit
+        beyond = f"{subject}: {result.limit.label} beyond its limit"
+        if unit and len(result.x):
+            low, high = (with_unit(end, unit) for end in (result.x.min(), result.x.max()))
+            caught.append(f"{beyond}, from {low} to {high}.")
+        elif result.verdict is not Verdict.INCONCLUSIVE:
+            caught.append(f"{beyond}.")
+        missed += [f"{subject}, {result.limit.label}: {caveat}." for caveat in result.caveats]
+    page.sensitivity(caught, missed)
+    page.checks(limit_row(subject, result) for subject, result in limits)
 
 
 def _add_records(page: Page, named: list[tuple[str, Analysis]]) -> None:
@@ -173,7 +216,7 @@ def _add_table(page: Page, header: list[str], rows: list[list[str]]) -> None:
     page.table(header, rows[::step])
 
 
-def _add_mask(page: Page, results: list[tuple[str, MaskResult]]) -> None:
+def _add_mask(page: Page, results: list[tuple[str, MaskResult]], colours: dict[MaskResult, str]) -> None:
     mask = results[0][1].mask
     page.heading(mask.title)
     for index, first in enumerate(results[0][1].limits):
@@ -184,10 +227,14 @@ def _add_mask(page: Page, results: list[tuple[str, MaskResult]]) -> None:
                 "" if limit.sourcing is Sourcing.USER else f" Limit: {limit.source} ({limit.sourcing.value})."
             )
             page.figure(
-                limit_figure(mask.name, each, simulated=page.simulated),
+                limit_figure(
+                    mask.name,
+                    each,
+                    simulated=page.simulated,
+                    colours=[colours[result] for _, result in results],
+                ),
                 f"A ring marks the worst margin, and grey the part of the mask that was not judged.{origin}",
             )
-        page.bullets(f"{name}: {result.verdict.value}. {result.summary}" for name, result in each)
     for note in dict.fromkeys(note for _, result in results for note in result.notes):
         page.paragraph(note)
 
@@ -196,16 +243,16 @@ def _add_statistics(page: Page, named: list[tuple[str, Analysis]]) -> None:
     page.heading("Stability")
     for unit, y_label in (("", "Fractional frequency"), ("s", "Time (s)")):
         curves = [
-            (f"{result.name.upper()} of {name}" if len(named) > 1 else result.name.upper(), result)
-            for name, analysis in named
+            (f"{result.name.upper()} of {name}" if len(named) > 1 else result.name.upper(), result, colour)
+            for (name, analysis), colour in zip(named, itertools.cycle(COLOURS))
             for result in analysis.statistics.values()
             if result.unit == unit and len(result.value)
         ]
         if curves:
             caption = ", ".join(
-                dict.fromkeys(f"{result.name.upper()}: {result.title}" for _, result in curves)
+                dict.fromkeys(f"{result.name.upper()}: {result.title}" for _, result, _ in curves)
             )
-            if any(result.lower is not None for _, result in curves):
+            if any(result.lower is not None for _, result, _ in curves):
                 caption += f". Bands show {100 * named[0][1].confidence:g} % confidence"
             page.figure(statistics_figure(curves, y_label, simulated=page.simulated), f"{caption}.")
     for name, analysis in named:
@@ -219,15 +266,16 @@ def _add_spectra(
     page: Page, named: list[tuple[str, Analysis]], band_hz: summary.Band, carrier_hz: float | None
 ) -> None:
     page.heading("Spectrum")
-    spectra = []
-    for name, analysis in named:
+    spectra, colours = [], []
+    for (name, analysis), colour in zip(named, itertools.cycle(COLOURS)):
         try:
             spectra.append((name, spectrum(analysis.record)))
+            colours.append(colour)
         except TimingError as error:  # too few readings for a spectrum need not cost the rest of the report
             page.paragraph(f"{name}: {error}")
     if spectra:
         page.figure(
-            spectrum_figure(spectra, carrier_hz=carrier_hz, simulated=page.simulated),
+            spectrum_figure(spectra, carrier_hz=carrier_hz, simulated=page.simulated, colours=colours),
             "One-sided. The faint line is every bin, the bold one their mean in bands; triangles are spurs.",
         )
     for name, result in spectra:

@@ -8,7 +8,8 @@ from hil.bench import TransferResult
 from hil.bench.equivalence import Verification
 from hil.common.units import prefixed, with_unit
 from hil.fixed import Simulation
-from hil.report.design import add_figures, add_words
+from hil.report.design import add_figures, add_plan, add_words
+from hil.report.experiment import add_checks, add_record
 from hil.report.page import Page
 from hil.report.style import GREEN, new_figure
 from hil.report.transfer import add_transfer_plots
@@ -40,7 +41,9 @@ def write_demo_report(
     if trouble:
         page.verdict("fail", trouble)
     page.verdict(transfer.verdict.value, transfer.reason)
+    add_record(page, transfer)
     add_transfer_plots(transfer, page)
+    add_checks(page, transfer)
     page.heading("Lock transient")
     locks = (
         f"locks after {with_unit(simulation.lock_time_s, 's')}" if simulation.lock_time_s else "does not lock"
@@ -51,6 +54,7 @@ def write_demo_report(
         "The width of the phase error's trace is the time stamper's resolution.",
     )
     page.heading("Design")
+    add_plan(page, design)
     add_figures(page, design)
     add_words(page, design)
     page.heading("Gateware against model")

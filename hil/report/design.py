@@ -1,7 +1,5 @@
 """The report on a design: the verdict, the frequency plan, and then the figures, noise, plots and words."""
 
-from datetime import UTC, datetime
-from importlib import metadata
 from pathlib import Path
 
 from hil.common.units import counted, roughly, with_unit
@@ -11,12 +9,16 @@ from hil.fixed.summary import describe, figures_table, plan_table, words_table
 from hil.fixed.synthesis.warnings import meets_request
 from hil.report.budget import add_budget
 from hil.report.loop_plots import add_loop_plots, closed_loop_figure
-from hil.report.page import Page
+from hil.report.page import Page, made_now
+from rtl.host.registers import REVISION
+
+
+def add_plan(page: Page, design: Design, *more: tuple[str, str]) -> None:
+    """Add the frequency plan, if the design has one, with any further facts below it."""
+    page.facts([*(plan_table(design)[1] if design.has_hardware else ()), *more])
 
 
 def add_figures(page: Page, design: Design) -> None:
-    if design.has_hardware:
-        page.table(*plan_table(design))
     page.paragraph(" ".join(describe(design)))
     page.table(*figures_table(design))
 
@@ -47,7 +49,8 @@ def _add_verdict(page: Page, design: Design) -> None:
         f"It has {counted(len(hardware.warnings), 'warning') if hardware.warnings else 'no warnings'}."
     )
     fails = lock_time_s is None or (design.settings.loop.compensate and not meets)
-    page.verdict("fail" if fails else "inconclusive" if hardware.warnings else "pass", " ".join(sentences))
+    passed = "pass with warnings" if hardware.warnings else "pass"
+    page.verdict("fail" if fails else passed, " ".join(sentences))
     if hardware.warnings:
         page.bullets(hardware.warnings)
 
@@ -83,11 +86,15 @@ def write_design_report(design: Design, path: Path, *, budget: Budget | None = N
     """
     page, design = Page(f"{design.name}: design"), with_captures(design)
     _add_verdict(page, design)
+    page.heading("What was designed")
+    facts = [("predicted on", f"{made_now()}. Nothing here was measured.")]
+    if design.has_hardware:
+        facts[:0] = [
+            ("bitstream identity", f"{design.config.identity:08x}"),
+            ("gateware revision", str(REVISION)),
+        ]
+    add_plan(page, design, *facts)
     add_figures(page, design)
-    page.paragraph(
-        f"Predicted on {datetime.now(UTC):%Y-%m-%d at %H:%M} UTC by pllbench {metadata.version('pllbench')}. "
-        "Nothing here was measured."
-    )
     page.heading("Jitter transfer")
     caption = "The closed loop, from the reference's time error to the output's."
     page.figure(closed_loop_figure(design), caption)

@@ -1,6 +1,6 @@
 """The plots in each experiment's report. Those of a transfer are in `transfer`, which the demo shares."""
 
-from typing import Any
+import math
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -16,14 +16,30 @@ from hil.bench import (
     TransferResult,
     WanderResult,
 )
-from hil.common.units import prefixed, with_unit
+from hil.bench.estimation.loop_fit import LoopFit
+from hil.common.arrays import Floats
+from hil.common.units import prefixed, roughly, with_unit
 from hil.report.page import Page
-from hil.report.style import BLACK, BLUE, COLOURS, GREEN, GREY, frequency_axis, legend_above, new_figure
+from hil.report.style import (
+    ALLOWED_BAND,
+    BAND_NOTE,
+    BLACK,
+    BLUE,
+    COLOURS,
+    FITTED_LINE,
+    GREEN,
+    GREY,
+    frequency_axis,
+    legend_above,
+    new_figure,
+    scale_to_trace,
+)
 from hil.report.timing_plots import draw_limit, peak_indices, time_error_figure
-from hil.report.transfer import add_transfer_plots, columns, draw_points
+from hil.report.transfer import add_transfer_plots, columns, draw_points, fitted_loop
+from hil.theory import Loop
 from hil.timing import Quantity
 
-_ALLOWED_BAND: dict[str, Any] = {"color": GREEN, "alpha": 0.13, "linewidth": 0}
+_FITTED_READINGS = 100  # of a step, at which its fitted loop is found and drawn
 
 
 def add_plots(result: Result, page: Page) -> None:
@@ -43,23 +59,29 @@ def add_plots(result: Result, page: Page) -> None:
                 page.heading(f"{response.kind.capitalize()} step")
                 page.figure(
                     step_figure(result, index),
-                    "Single readings are shown. Their running mean must stay in the band.",
+                    f"Single readings are shown, and their running mean is judged. {BAND_NOTE}",
                 )
         case WanderResult() if result.record:
             page.heading("Wander")
             if result.points:
                 page.figure(wander_figure(result), "Against the model, with the design's own noise.")
-            page.figure(time_error_figure([result.record]), "The output against the counter's start signal.")
+            page.figure(
+                time_error_figure([result.record], colours=[BLACK]),
+                "The output against the counter's start signal.",
+            )
         case HoldoverResult() if len(result.time_s):
             page.heading("Holdover and recovery")
             page.figure(
                 holdover_figure(result),
                 "The output against the counter's start signal. If the notes say that the phase offset was "
-                "moved, a slewing output ends at that offset.",
+                f"moved, a slewing output ends at that offset. {BAND_NOTE}",
             )
         case SwitchResult() if result.events:
             page.heading("Switching")
-            page.figure(switch_figure(result), "The output, averaged over a few readings, at each switch.")
+            page.figure(
+                switch_figure(result),
+                f"The output, averaged over a few readings, at each switch. {BAND_NOTE}",
+            )
 
 
 def _trace(axes: Axes, x: np.ndarray, y: np.ndarray, colour: str, label: str, width: float = 0.9) -> None:
@@ -88,8 +110,32 @@ def tolerance_figure(result: ToleranceResult) -> Figure:
     return figure
 
 
+def _fitted_step(result: StepResult, fit: LoopFit) -> tuple[np.ndarray, Floats]:
+    """Indices of readings after the phase step, and the fitted loop's error at them less the predicted."""
+    from scipy.optimize import least_squares  # slow to import, and only a failure needs it
+
+    response, designed = result.responses[0], result.design.continuous
+    # As in the fit itself, the readings are spread evenly in log time, from a fifth of a time constant on.
+    constant_s = 1 / (math.tau * fit.expected_bandwidth_hz)
+    after = np.flatnonzero(response.time_s >= min(0.2 * constant_s, response.time_s[-1]))
+    chosen = after[np.unique(np.geomspace(1, len(after), _FITTED_READINGS).astype(int)) - 1]
+    time_s, designed_step = response.time_s[chosen], designed.step(response.time_s[chosen])
+    residual = (response.error_s - response.expected_error_s)[chosen] / response.phase_step_s
+
+    def unexplained(loop: Loop) -> Floats:
+        """The step's instant was estimated with the design's loop, so it is found again for this one."""
+
+        def left(late: Floats) -> Floats:
+            return residual - designed_step + loop.step(np.maximum(time_s - late[0] * constant_s, 0))
+
+        return least_squares(left, [0.0], xtol=1e-3, ftol=1e-3).fun
+
+    loop = fitted_loop(designed, fit, lambda loop: float(np.sum(unexplained(loop) ** 2)))
+    return chosen, (residual - unexplained(loop)) * response.phase_step_s
+
+
 def step_figure(result: StepResult, index: int) -> Figure:
-    """The phase error after one step, and what the prediction leaves of it."""
+    """The phase error after one step, what the prediction leaves of it, and any loop fitted to that step."""
     response = result.responses[index]
     figure, (course, rest) = new_figure(rows=2, height_in=4.8, simulated=result.simulated)
     shown = response.time_s > -0.1 * response.time_s[-1]
@@ -100,11 +146,19 @@ def step_figure(result: StepResult, index: int) -> Figure:
     _trace(course, time_s, expected_s / scale, BLUE, "predicted", 3)
     _trace(course, time_s, error_s / scale, BLACK, "measured")
     course.set_ylabel(f"Input less output ({unit})")
-    scale, unit = prefixed(max(response.tolerance_s, response.deviation_s), "s")
-    rest.axhspan(-response.tolerance_s / scale, response.tolerance_s / scale, **_ALLOWED_BAND)
-    _trace(rest, time_s, (error_s - expected_s) / scale, BLACK, "", 0.6)
-    rest.set(xlabel="Time since the step (s)", ylabel=f"Residual ({unit})")
-    legend_above(course)
+    residual_s = error_s - expected_s
+    rest_scale, rest_unit = prefixed(float(np.nanmax(abs(residual_s))), "s")
+    allowed, label = response.tolerance_s / rest_scale, f"allowed: ±{roughly(response.tolerance_s, 's')}"
+    rest.axhspan(-allowed, allowed, label=label, **ALLOWED_BAND)
+    _trace(rest, time_s, residual_s / rest_scale, BLACK, "", 0.6)
+    if result.fit and index == 0:
+        chosen, change_s = _fitted_step(result, result.fit)
+        fitted_s = response.expected_error_s[chosen] + change_s
+        course.plot(response.time_s[chosen], fitted_s / scale, linestyle="--", **FITTED_LINE)
+        rest.plot(response.time_s[chosen], change_s / rest_scale, linestyle="--", **FITTED_LINE)
+    scale_to_trace(rest, residual_s / rest_scale, allowed)
+    rest.set(xlabel="Time since the step (s)", ylabel=f"Residual ({rest_unit})")
+    legend_above(course, rest)
     return figure
 
 
@@ -128,11 +182,14 @@ def wander_figure(result: WanderResult) -> Figure:
 
 def holdover_figure(result: HoldoverResult) -> Figure:
     figure, (axes,) = new_figure(simulated=result.simulated)
-    scale, unit = prefixed(float(np.nanmax(abs(np.append(result.time_error_s, result.allowed_s)))), "s")
+    scale, unit = prefixed(float(np.nanmax(abs(result.time_error_s))), "s")
     if np.isfinite(result.allowed_s).any():
         few = slice(None, None, len(result.time_s) // 1000 + 1)
         bound = result.allowed_s[few] / scale
-        axes.fill_between(result.time_s[few], -bound, bound, label="the model's bound", **_ALLOWED_BAND)
+        widest_s = float(np.nanmax(result.allowed_s))
+        label = f"the model's bound, up to ±{roughly(widest_s, 's')}"
+        axes.fill_between(result.time_s[few], -bound, bound, label=label, **ALLOWED_BAND)
+        scale_to_trace(axes, result.time_error_s / scale, widest_s / scale)
     _trace(axes, result.time_s, result.time_error_s / scale, BLACK, "measured")
     axes.axvline(0, color=GREY, linestyle=":", label="reference off, and on again")
     axes.axvline(result.seconds, color=GREY, linestyle=":")
@@ -144,12 +201,14 @@ def holdover_figure(result: HoldoverResult) -> Figure:
 def switch_figure(result: SwitchResult) -> Figure:
     figure, (axes,) = new_figure(simulated=result.simulated)
     allowed_s = result.events[0].allowed_s
-    scale, unit = prefixed(max(allowed_s, *(event.movement_s for event in result.events)), "s")
+    moved_s = np.concatenate([event.time_error_s for event in result.events])
+    scale, unit = prefixed(np.fmax.reduce(abs(moved_s), initial=0) or allowed_s, "s")
     label = f"allowed: ±{with_unit(allowed_s, 's')}"
-    axes.axhspan(-allowed_s / scale, allowed_s / scale, label=label, **_ALLOWED_BAND)
+    axes.axhspan(-allowed_s / scale, allowed_s / scale, label=label, **ALLOWED_BAND)
+    scale_to_trace(axes, moved_s / scale, allowed_s / scale)
     for event, colour in zip(result.events, COLOURS, strict=False):
         label = f"to reference {event.to_reference} at {event.phase_deg:.0f}°"
         _trace(axes, event.time_s, event.time_error_s / scale, colour, label)
-    axes.set(xlabel="Time since the first reference failed or returned (s)", ylabel=f"Time error ({unit})")
+    axes.set(xlabel="Time since reference 1 failed or returned (s)", ylabel=f"Time error ({unit})")
     legend_above(axes)
     return figure

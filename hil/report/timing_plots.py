@@ -3,6 +3,7 @@
 import itertools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,7 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from hil.common.arrays import Floats
-from hil.common.units import prefixed
+from hil.common.units import prefixed, with_unit
 from hil.report.style import BLACK, COLOURS, GREY, legend_above, new_figure, plain_label
 from hil.timing import (
     FrequencySeries,
@@ -27,6 +28,7 @@ from hil.timing.comparison import HAT_CLOCKS
 
 _COLUMNS = 1200  # more than a plot has pixels across
 _MARKERS = "os^Dv<>"
+_DASHES = ("-", "--", ":", "-.")
 _MOST_MARKED = 60
 _X_LABELS = {Quantity.MTIE: "Tau (s)", Quantity.TDEV: "Tau (s)", Quantity.PHASE_ERROR: "Time (s)"}
 _TIME_UNITS = ((3 * 86400, 86400, "days"), (3 * 3600, 3600, "hours"), (0.1, 1, "s"), (0, 1e-3, "ms"))
@@ -82,12 +84,12 @@ def _draw_series(axes: Axes, times: Floats, values: Floats, colour: str, label: 
     axes.plot(times[alone], values[alone], ".", color=colour, markersize=2)
 
 
-def time_error_figure(records: Sequence[Record]) -> Figure:
+def time_error_figure(records: Sequence[Record], *, colours: Sequence[str] = COLOURS) -> Figure:
     """Time error against time. Long records keep their peaks."""
     figure, (axes,) = new_figure(height_in=3.4, simulated=all(record.simulated for record in records))
     time_scale, time_unit = _time_unit(max(record.start_s + record.duration_s for record in records))
     scale, unit = prefixed(max(float(np.nanmax(np.abs(record.time_error_s))) for record in records), "s")
-    for record, colour in zip(records, itertools.cycle(COLOURS)):
+    for record, colour in zip(records, itertools.cycle(colours)):
         shown = peak_indices(record.time_error_s)
         times, values = (
             (record.start_s + shown * record.tau0_s) / time_scale,
@@ -137,8 +139,9 @@ def histogram_figure(histograms: Sequence[tuple[str, Histogram]], *, simulated: 
 
 def hat_figure(hat: Hat, *, simulated: bool = False) -> Figure:
     """Each clock's own deviation against tau. Its line is broken where the variance is negative."""
+    # The first three colours belong to the captures, each of which is of two clocks.
     figure, (axes,) = new_figure(simulated=simulated)
-    for clock, values, colour, marker in zip(HAT_CLOCKS, hat.deviation, COLOURS, _MARKERS, strict=False):
+    for clock, values, colour, marker in zip(HAT_CLOCKS, hat.deviation, COLOURS[3:], _MARKERS, strict=False):
         axes.plot(hat.tau_s, values, marker=marker, markersize=3.5, color=colour, label=f"Clock {clock}")
     _log_axes(axes, "Tau (s)", hat.name.upper() + (f" ({hat.unit})" if hat.unit else ""))
     _legend(axes)
@@ -146,16 +149,20 @@ def hat_figure(hat: Hat, *, simulated: bool = False) -> Figure:
 
 
 def statistics_figure(
-    curves: Sequence[tuple[str, Statistic]], y_label: str, *, simulated: bool = False
+    curves: Sequence[tuple[str, Statistic, str]], y_label: str, *, simulated: bool = False
 ) -> Figure:
-    """Labelled statistics against tau, each in a band that shows its interval."""
+    """Statistics against tau, each with its label and its capture's colour, in a band for its interval."""
     figure, (axes,) = new_figure(simulated=simulated)
-    for index, (label, result) in enumerate(curves):
-        colour = COLOURS[index % len(COLOURS)]
+    kinds = list(dict.fromkeys(result.name for _, result, _ in curves))
+    for label, result, colour in curves:
+        index = kinds.index(result.name)
         marker = _MARKERS[index % len(_MARKERS)] if len(result.tau_s) <= _MOST_MARKED else ""
-        axes.plot(
-            result.tau_s, result.value, marker=marker, markersize=3.5, color=colour, label=_shown(label)
-        )
+        style: dict[str, Any] = {
+            "marker": marker,
+            "linestyle": _DASHES[index % len(_DASHES)],
+            "color": colour,
+        }
+        axes.plot(result.tau_s, result.value, markersize=3.5, label=_shown(label), **style)
         if result.lower is not None and result.upper is not None:
             # A zero has no place on the logarithmic axis, and would break the band's outline.
             few = np.flatnonzero(result.value > 0)[:: len(result.tau_s) // _COLUMNS + 1]
@@ -175,8 +182,24 @@ def draw_limit(axes: Axes, limit: Limit, low: float, high: float, *, label: str,
     axes.plot(x, limit.at(x) / scale, color=BLACK, linestyle="--", linewidth=1.3, label=name)
 
 
+def limit_row(subject: str, result: LimitResult) -> tuple[str, ...]:
+    """A limit's row in the table of checks, with the figures of its worst point."""
+    quantity, measured, allowed = result.limit.quantity, "", ""
+    if not math.isnan(result.margin):
+        place = f" at {with_unit(result.worst_at, quantity.axis_unit)}" if quantity.axis_unit else ""
+        measured = with_unit(result.worst_value, quantity.unit) + place
+        allowed = (
+            f"at {'least' if quantity.is_minimum else 'most'} {with_unit(result.worst_limit, quantity.unit)}"
+        )
+    return f"{subject}: {result.limit.label}", measured, "", allowed, result.verdict.value, result.summary
+
+
 def limit_figure(
-    mask_name: str, results: Sequence[tuple[str, LimitResult]], *, simulated: bool = False
+    mask_name: str,
+    results: Sequence[tuple[str, LimitResult]],
+    *,
+    simulated: bool = False,
+    colours: Sequence[str] = COLOURS,
 ) -> Figure:
     """Labelled results under their common limit, with the worst points ringed and unjudged parts grey."""
     figure, (axes,) = new_figure(height_in=3.8, simulated=simulated)
@@ -186,7 +209,7 @@ def limit_figure(
     low, high = (places.min(), places.max()) if len(places) else (1.0, 10.0)
     low, high = low / (1 if limit.start else 2), high * (1 if limit.stop < math.inf else 2)
     scale, unit = (1e-9, "ns") if quantity.unit == "s" else (1.0, quantity.unit)
-    for (label, result), colour in zip(results, itertools.cycle(COLOURS)):
+    for (label, result), colour in zip(results, itertools.cycle(colours)):
         # Phase error passes through zero, which a logarithmic axis cannot show.
         values = np.maximum.accumulate(result.value) if quantity is Quantity.PHASE_ERROR else result.value
         shown = peak_indices(values, np.append(0, np.geomspace(1, len(result.x) + 1, _COLUMNS)))
@@ -205,7 +228,11 @@ def limit_figure(
 
 
 def spectrum_figure(
-    spectra: Sequence[tuple[str, Spectrum]], *, carrier_hz: float | None = None, simulated: bool = False
+    spectra: Sequence[tuple[str, Spectrum]],
+    *,
+    carrier_hz: float | None = None,
+    simulated: bool = False,
+    colours: Sequence[str] = COLOURS,
 ) -> Figure:
     """Labelled spectra: the peaks of every bin faintly, the smoothed density boldly, and spurs marked."""
     figure, (axes,) = new_figure(simulated=simulated)
@@ -215,7 +242,7 @@ def spectrum_figure(
             spectrum.density_s2_per_hz if carrier_hz is None else spectrum.phase_noise_dbc_per_hz(carrier_hz)
         )
 
-    for (label, spectrum), colour in zip(spectra, itertools.cycle(COLOURS)):
+    for (label, spectrum), colour in zip(spectra, itertools.cycle(colours)):
         bins, smooth = level(spectrum), spectrum.smoothed()
         shown = peak_indices(bins, np.append(0, np.geomspace(1, len(bins) + 1, _COLUMNS)))
         spurs = np.searchsorted(spectrum.edges_hz, [spur.frequency_hz for spur in spectrum.spurs]) - 1
