@@ -71,6 +71,8 @@ def test_exact_times_give_an_interval_that_is_not_round(read):
         ("({t}, {v})", {"unit": "ns"}),
         ('{{"t": {t}, "offset": {v}, "sats": {t}}}', {"unit": "ns"}),
         ("t={t} temp=2{t}.5 err={v}ns", {"column": "err"}),
+        ("t={t} unit=rb1 off=({v:+}) dac=<32{t}>", {"column": "off", "unit": "ns"}),
+        ("{t} <{v}>", {"unit": "ns"}),
         ("{t} {v}e-9 temp=2{t}.5", {}),
         (
             "A: 2024-01-01 10:00:{t:02}.5 17041032{t:02}.5 17041032{t:02}.5 {v:+}e-9, lag: 0.10 us, leap: 00",

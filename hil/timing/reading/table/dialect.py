@@ -151,8 +151,11 @@ def _dialect(lines: list[bytes], decimal_comma: bool | None, notes: list[str]) -
 
     if not decimal_comma and any(map(GROUPED.fullmatch, lines)):
         return Dialect(grouped=True, joined_units=True)
-    # Round brackets count only around a whole row, since a spreadsheet writes -1.5 as (1.5).
-    brackets = b"[]{}" * most(rb"[\[{]") + b"()" * most(rb"^\s*\([^)]*[,; ][^)]*\),?\s*$")
+    # A spreadsheet writes -1.5 as (1.5), so round brackets only enclose when they hold a row or a sign.
+    round_ones = most(rb"^\s*\([^)]*[,; ][^)]*\),?\s*$") or any(
+        re.search(rb"\([-+][\d.]+\)", line) for line in lines
+    )
+    brackets = b"[]{}" * most(rb"[\[{]") + b"<>" * most(rb"<[-+\d.eE]+>") + b"()" * round_ones
     plain = Dialect(joined_units=most(rb"\d *" + _UNIT + rb"\b"), punctuation=brackets)
     if most(rb"^[^;]*[^\s,:=] +[-+]?\d+\.\d+(?:[eE][-+]?\d+)?, ") and not most(
         rb",\S"
