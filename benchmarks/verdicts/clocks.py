@@ -89,7 +89,7 @@ _IN_HOLDOVER = {"drift": drifting, "noise": noisier, "slope": slewing_at}
 _NOISELESS = {"allan deviation": with_allan_deviation, "output frequency": off_frequency}
 
 LADDERS = [
-    Ladder(Wander(), _SYNCE, {"noise": noisier, "output frequency": off_frequency}),
+    Ladder(Wander(), _SYNCE, {"noise": noisier, "output frequency": off_frequency}, each_seed=True),
     Ladder(Wander(), _GPSDO, {"noise": noisier}),
     Ladder(Wander(), preset("type2"), _NOISELESS, external=True),
     Ladder(Holdover(), _SYNCE, _IN_HOLDOVER),

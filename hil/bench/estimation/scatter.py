@@ -71,6 +71,12 @@ def build_out_noise_s(dut: Dut, open_s: float) -> float:
     return math.sqrt(2) * math.hypot(jitter_s, wander_s)
 
 
+def unit_noise(dut: Dut) -> Clock:
+    """The oscillator's noise of which `least_noise` gives a multiple."""
+    stated = noise_of(dut, "oscillator")
+    return stated if stated != Clock() else Clock.from_adev(1.0, noise=Noise.WHITE_FREQUENCY)
+
+
 def least_noise(
     dut: Dut, taus_s: Floats, room_s: Floats, tau0_s: float, gain: Callable[[Floats], Floats] = np.ones_like
 ) -> Defect:
@@ -80,11 +86,10 @@ def least_noise(
     response from the oscillator to the readings. Noise that is k times the design's adds k² - 1 times its
     variance. If the design states none, the answer is a level of white frequency noise.
     """
-    stated = noise_of(dut, "oscillator")
-    clock = stated if stated != Clock() else Clock.from_adev(1.0, noise=Noise.WHITE_FREQUENCY)
+    clock = unit_noise(dut)
     tdev_s = tdev_from_density(lambda hz: clock.density_s2_per_hz(hz) * gain(hz) ** 2, taus_s, tau0_s=tau0_s)
     added = float((room_s / tdev_s).min())
-    if clock is stated:
+    if clock == noise_of(dut, "oscillator"):
         factor = math.hypot(1, added)
         return Defect("noise", factor, f"An oscillator {factor_text(factor)} times noisier.")
     return Defect("allan deviation", added, f"An oscillator with an Allan deviation of {added:.2g} at 1 s.")

@@ -29,6 +29,7 @@ from hil.bench.estimation.scatter import (
     rms_factor,
     rounded_up,
     tdev_gain,
+    unit_noise,
 )
 from hil.bench.estimation.smoothing import ITU_FILTER_HZ, filter_gain, filtered
 from hil.bench.experiments.base import MOST_READINGS, Experiment, ExperimentPlan
@@ -49,6 +50,7 @@ _FEWEST_READINGS = 4 * _RECORDS_PER_TAU  # by default, so that three taus are co
 _MASK_RECORDS_PER_TAU = 12  # the ITU-T recommendations measure TDEV over this many times its tau
 _BANDWIDTH_PERIODS = 200  # by default, so that the taus reach well past the loop's time constant
 _FILTER_START_S = 3 / (math.tau * ITU_FILTER_HZ)  # three time constants leave 5 % of the first error
+_SMEARING = 3  # the sawtooth is smeared for this much more noise than a first estimate, which is too low
 _ERROR_BAR = 0.025  # the chance on either side of an uncertainty at 95 %
 _SPECTRUM_POINTS = 3000  # these resolve the first thirty lobes of TDEV's response
 _JITTER_BELOW = 0.03  # periods of the bandwidth; at a shorter tau the loop has no effect yet
@@ -76,6 +78,8 @@ class WanderPoint:
         The most that passes: the model's value and the rounding of the edges, times the scatter.
     scatter
         The factor by which a run of a correct DUT may exceed the model's by chance.
+    rounding_s
+        The same statistic of the rounding to the system clock, as this run's oscillator made it.
     verdict
         Pass or fail. A quieter output than predicted passes.
     """
@@ -87,6 +91,7 @@ class WanderPoint:
     expected_s: float
     allowed_s: float
     scatter: float = math.nan
+    rounding_s: float = math.nan
     verdict: Verdict
 
 
@@ -196,7 +201,7 @@ class Wander(Experiment[WanderResult]):
             causes=tuple(causes),
             notes=tuple(notes),
             claim=f"{claim} At most, {_ratio_text(highest)}." if highest else "",
-            sensitivity=(_least_noise(dut, points, raw.tau0_s),),
+            sensitivity=(_least_noise(dut, points, raw),),
             points=points,
             record=filtered(detrend(raw, "offset"), ITU_FILTER_HZ),
         )
@@ -328,6 +333,7 @@ def _points(dut: Dut, raw: Record, model_s: Floats) -> tuple[WanderPoint, ...]:
                     expected_s=expected_s,
                     allowed_s=allowed_s,
                     scatter=scatter,
+                    rounding_s=floor_s,
                     verdict=Verdict.PASS if value_s <= allowed_s else Verdict.FAIL,
                 )
             )
@@ -349,16 +355,26 @@ def _peak_factors(count: float, model_count: float, chance: float) -> tuple[floa
     return math.sqrt(max(level / model_level, 1)), scatter, usual
 
 
-def _least_noise(dut: Dut, points: tuple[WanderPoint, ...], tau0_s: float) -> Defect:
-    rows = [(p.tau_s, p.allowed_s, p.expected_s) for p in points if p.statistic == Quantity.TDEV.value]
-    if not rows:
+def _least_noise(dut: Dut, points: tuple[WanderPoint, ...], raw: Record) -> Defect:
+    """Find how noisy an oscillator would fail. Its noise smears its sawtooth, which raises the bound too."""
+    tdevs = [point for point in points if point.statistic == Quantity.TDEV.value]
+    if not tdevs:
         return Defect("noise", math.inf, "A noisy oscillator, since nothing was compared with the model.")
 
     def gain(hz: Floats) -> Floats:
-        return abs(dut.design.continuous.error(hz)) * filter_gain(hz, ITU_FILTER_HZ, tau0_s)
+        return abs(dut.design.continuous.error(hz)) * filter_gain(hz, ITU_FILTER_HZ, raw.tau0_s)
 
-    taus_s, allowed_s, expected_s = np.transpose(rows)
-    return least_noise(dut, taus_s, np.sqrt(allowed_s**2 - expected_s**2), tau0_s, gain)
+    rows = [(p.tau_s, p.allowed_s**2 - p.expected_s**2, p.scatter, p.rounding_s) for p in tdevs]
+    taus_s, room_s2, scatter, floor_s = np.transpose(rows)
+    least = least_noise(dut, taus_s, np.sqrt(room_s2), raw.tau0_s, gain)
+    if not dut.has_nco:
+        return least
+    wander_s = unit_noise(dut).record(raw.samples, tau0_s=raw.tau0_s).time_error_s
+    noisier = replace(raw, time_error_s=raw.time_error_s + _SMEARING * least.size * wander_s)
+    sawtooth = filtered(replace(raw, time_error_s=rounding_s(dut, noisier)), ITU_FILTER_HZ)
+    smeared = statistic(sawtooth, "tdev", taus=taus_s)
+    room_s2 += scatter**2 * np.maximum(np.interp(taus_s, smeared.tau_s, smeared.value) ** 2 - floor_s**2, 0)
+    return least_noise(dut, taus_s, np.sqrt(room_s2), raw.tau0_s, gain)
 
 
 def _lock(segment: Segment) -> Check:
