@@ -1,7 +1,6 @@
 """The look that every plot shares."""
 
 import io
-import itertools
 import math
 import textwrap
 import threading
@@ -68,17 +67,24 @@ def plain_label(name: str) -> str:
     return (" " if name.startswith("_") else "") + name.replace("$", r"\$")
 
 
-def _legend_entries(all_axes: Iterable[Axes]) -> dict[str, Any]:
-    """What the axes have drawn, by label. A label that recurs is listed once."""
-    pairs = (zip(*axes.get_legend_handles_labels(), strict=True) for axes in all_axes)
-    return {label: handle for handle, label in itertools.chain(*pairs)}
+def _legend_entries(all_axes: Iterable[Axes]) -> tuple[list[Any], list[str]]:
+    """The handles and labels of what the axes have drawn, without the labels that earlier axes gave."""
+    handles: list[Any] = []
+    labels: list[str] = []
+    for axes in all_axes:
+        earlier = set(labels)
+        for handle, label in zip(*axes.get_legend_handles_labels(), strict=True):
+            if label not in earlier:
+                handles.append(handle)
+                labels.append(label)
+    return handles, labels
 
 
 def legend_above(*all_axes: Axes, columns: int = 4) -> None:
     """Put one legend for these axes above the figure's plots, clear of the data."""
     entries = _legend_entries(all_axes)
     all_axes[0].figure.legend(
-        entries.values(), entries, loc="outside upper left", ncols=columns, frameon=False, fontsize="small"
+        *entries, loc="outside upper left", ncols=columns, frameon=False, fontsize="small"
     )
 
 
@@ -100,7 +106,7 @@ def fit_to_phone(figure: Figure) -> None:
         elif has_unit:
             axes.locator_params(axis="x", nbins=3)
     height_in = 0.85 * figure.get_figheight()
-    if legends and (labels := _legend_entries(figure.axes)):
+    if legends and (labels := _legend_entries(figure.axes)[1]):
         columns = max(_PHONE_LEGEND_CHARACTERS // (max(map(len, labels)) + 8), 1)
         legend_above(*figure.axes, columns=columns)
         for text in figure.legends[0].get_texts():

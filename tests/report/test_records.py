@@ -180,6 +180,11 @@ def test_a_capture_keeps_its_colour(read, figures):
         assert {line.get_color() for line in lines if line.get_label().endswith(name)} == {colour}
 
 
+def test_two_captures_of_one_name_are_both_in_the_legend(read, figures):
+    read([analyze(Record(np.arange(4.0), 1, name="run.txt"))] * 2, write_analysis_report)
+    assert [text.get_text() for text in figures[0].legends[0].get_texts()] == ["run.txt"] * 2
+
+
 def test_a_phone_gets_a_narrow_plot_and_no_wide_table(tmp_path):
     page, (figure, (axes,)) = Page("title"), new_figure()
     axes.plot([1, 2], label="a trace")
