@@ -21,7 +21,7 @@ _RANGE, _PER_DECADE = sweep_options(6, usual_range="found by a search")
 @_RANGE
 @_PER_DECADE
 @click.option(
-    "--out", type=DIRECTORY, metavar="DIR", help="Keep the captures and the result here; resume here."
+    "--out", type=DIRECTORY, metavar="DIR", help="Keep the captures and a report here; resume here."
 )
 @click.option("--overwrite", is_flag=True, help="Replace a run that is already in that folder.")
 @seed_option
@@ -59,7 +59,9 @@ def command(
     lines = [table(("frequency", "tone", "measured gain", "fitted gain"), rows), "", *found.notes]
     simulated = "Simulated. " * found.simulated
     if out:
-        lines.append(f"Captures: {out}")
+        from hil.report.experiment import write_experiment_report
+
+        lines += [f"Captures: {out}", f"Report: {write_experiment_report(found, out / 'report.html')}"]
         (path := out / "fitted.toml").unlink(missing_ok=True)
         if found.table:
             text = f"# {simulated}{found.summary}\nformat_version = {DESIGN_FORMAT_VERSION}\n\n{found.toml}"

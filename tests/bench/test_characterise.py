@@ -1,5 +1,6 @@
 import math
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -51,6 +52,7 @@ def test_the_command_finds_a_loop_whose_table_can_be_pasted_and_compared(pllbenc
     assert abs(found["peaking_db"] - true.peaking_db) < found["peaking_uncertainty_db"] < 0.1
     text = pllbench("characterise", *options).out  # from the stored captures
     assert tomllib.loads(text[text.index("[loop]") :]) == {"loop": found["loop"]}
+    assert "Characterisation of a PLL" in Path("run/report.html").read_text()
     assert pllbench("compare", "run/fitted.toml", "run").status == 0
     assert pllbench("compare", "type2.toml", "run").status == 1
 
