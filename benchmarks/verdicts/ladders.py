@@ -55,7 +55,7 @@ LADDERS: list[Ladder] = [
     Ladder(ErrorFunction(), preset("type2"), LOOP),
     Ladder(Step(), preset("type2"), LOOP),
     # The steps are small here, so the generator's chance jump in phase adds much to what a run can see.
-    Ladder(Step(), preset("type2"), LOOP, external=True, each_seed=True),
+    Ladder(Step(), preset("type2", loop={"frequency_limit_ppm": 200}), LOOP, external=True, each_seed=True),
     Ladder(Tolerance(), preset("type2"), LOOP | {"narrower frequency limit": narrower_limit}),
     Ladder(
         Tolerance(range_hz=(3, 3)), replace(MONITORED, name="monitored type2"), {"bandwidth": wider} | MONITOR

@@ -216,7 +216,9 @@ class _Response(Experiment[T]):
                 f"Near its bandwidth {dut.design.name} cannot be judged to {self._tolerance_db(dut):g} dB, "
                 f"as {tones[near].limited_by}."
             )
-            if (needed_db := sensitivity.rounded_up(self._tolerance_db(dut) * needs[near])) > _WIDEST_DB:
+            # A wider tolerance is planned with fewer readings, whose noise takes its own share of it.
+            needed = needs[near] / math.sqrt(1 - (COVERAGE / _AIM / _DECIDABLE) ** 2)
+            if (needed_db := sensitivity.rounded_up(self._tolerance_db(dut) * needed)) > _WIDEST_DB:
                 raise BenchError(f"{reason} Use a narrower loop, a wider frequency limit or a faster clock.")
             raise AdvisedRefusal(reason, {"tolerance_db": needed_db})
         why = tones[int(np.argmax(needs))].limited_by

@@ -7,7 +7,8 @@ import pytest
 from benchmarks.verdicts.designs import KINDS, random_design
 from benchmarks.verdicts.ladders import LADDERS
 from benchmarks.verdicts.trials import climb, survey
-from hil.bench import ErrorFunction, Step, Tolerance, Transfer
+from hil.bench import ErrorFunction, Step, Tolerance, Transfer, duration_s
+from hil.bench.experiments.base import AdvisedRefusal
 from hil.bench.results import OPTIONS
 from hil.cli.measure import command
 
@@ -51,3 +52,10 @@ def test_twice_the_stated_defect_fails(name, settings, kinds):
 def test_correct_devices_of_random_designs_pass(experiment, seeds):
     tally = survey(experiment, seeds)
     assert tally.counts == {"pass": len(seeds)}, tally.remarks
+
+
+def test_the_tolerance_that_a_refusal_advises_is_not_refused_in_turn():
+    design = random_design(119)
+    with pytest.raises(AdvisedRefusal) as refusal:
+        duration_s(Transfer(), design)
+    assert duration_s(Transfer(**refusal.value.advice), design) > 0
