@@ -6,7 +6,9 @@ It needs Debian's fpga-icestorm. Everything here is simulated.
 """
 
 import argparse
+import json
 import os
+import re
 import sys
 import tempfile
 from collections.abc import Callable
@@ -20,34 +22,41 @@ from rtl import build_bitstream
 from rtl.tools import run_tool
 
 PARTS = ("verify", "flips", "transfer")
-# Each logic cell has two rows of its tile in IceStorm's text format. These columns are in the first.
-LUT_OF_ZEROS, CARRY_ENABLE, FLIP_FLOP_ENABLE = 40, 44, 45
+Flip = Callable[[Path, list[str]], str]
+LUT_OF_ZEROS = 40  # the column of that bit in IceStorm's text format, in the first of a logic cell's two rows
 
 
 def cpu_s() -> float:
     return sum(os.times()[:4])
 
 
-def flip_in_lut(lines: list[str]) -> str:
-    """Flip what a LUT gives for all-zero inputs, in the first tile that is all adders with flip-flops."""
-    for index, line in enumerate(lines):
-        rows = lines[index + 1 : index + 17 : 2]
-        if line.startswith(".logic_tile") and all(
-            r[CARRY_ENABLE] == r[FLIP_FLOP_ENABLE] == "1" for r in rows
-        ):
-            row = rows[0]
-            lines[index + 1] = f"{row[:LUT_OF_ZEROS]}{1 - int(row[LUT_OF_ZEROS])}{row[LUT_OF_ZEROS + 1 :]}"
-            return line
-    sys.exit("This bitstream has no tile full of adders.")
+def placed(folder: Path, pattern: str) -> tuple[str, str]:
+    """The tile of the first cell whose name or output matches, and its place within that tile."""
+    (top,) = json.loads((folder / "pllbench.routed.json").read_text())["modules"].values()
+    nets = {bit for name, net in top["netnames"].items() if re.search(pattern, name) for bit in net["bits"]}
+    for name, cell in sorted(top["cells"].items()):
+        if re.search(pattern, name) or nets & set(cell["connections"].get("O", ())):
+            x, y, within = cell["attributes"]["NEXTPNR_BEL"].split("/")
+            return f"{x[1:]} {y[1:]}", within
+    sys.exit(f"This build has no cell like {pattern}.")
 
 
-def flip_in_ram(lines: list[str]) -> str:
-    """Clear the lowest bit that is set in the first block RAM whose first row has any."""
-    for index, line in enumerate(lines):
-        if line.startswith(".ram_data") and (row := int(lines[index + 1], 16)):
-            lines[index + 1] = f"{row & row - 1:064x}"
-            return line
-    sys.exit("This bitstream has no block RAM with contents.")
+# Many bits can have no effect, such as a LUT's entries for an input that is tied. These two are in use.
+def flip_in_lut(folder: Path, lines: list[str]) -> str:
+    """Flip what the adder of one bit of the NCO's phase gives for 0 + 0 with no carry."""
+    tile, cell = placed(folder, r"accumulator\.phase\[27\]$")
+    index = lines.index(f".logic_tile {tile}") + 1 + 2 * int(cell.removeprefix("lc"))
+    row = lines[index]
+    lines[index] = f"{row[:LUT_OF_ZEROS]}{1 - int(row[LUT_OF_ZEROS])}{row[LUT_OF_ZEROS + 1 :]}"
+    return "a LUT of the NCO"
+
+
+def flip_in_ram(folder: Path, lines: list[str]) -> str:
+    """Flip a bit of one of the program's first instructions."""
+    tile, _ = placed(folder, r"sequencer\.rom\.0\.0_RAM$")
+    index = lines.index(f".ram_data {tile}") + 1
+    lines[index] = f"{int(lines[index], 16) ^ 1 << 64:064x}"
+    return "the program's block RAM"
 
 
 def unchanged(design: Design, bitstream: Path, cycles: float) -> bool:
@@ -58,16 +67,16 @@ def unchanged(design: Design, bitstream: Path, cycles: float) -> bool:
     return check(f"bitstream: {design.name}", figure, "0", not result.mismatches)
 
 
-def flipped(design: Design, bitstream: Path, cycles: float, flip: Callable[[list[str]], str]) -> bool:
+def flipped(design: Design, bitstream: Path, cycles: float, flip: Flip) -> bool:
     folder = bitstream.parent
     run_tool("iceunpack", bitstream.name, "flipped.asc", folder=folder)
     lines = (folder / "flipped.asc").read_text().splitlines()
-    place = flip(lines)
+    place = flip(folder, lines)
     (folder / "flipped.asc").write_text("\n".join(lines) + "\n")
     run_tool("icepack", "flipped.asc", "flipped.bin", folder=folder)
     first = verify(design, engine="bitstream", cycles=cycles, bitstream=folder / "flipped.bin").first_mismatch
     figure = f"{first.word} differs in cycle {first.cycle}" if first else "no mismatch"
-    return check(f"one bit flipped in {place[1:]}", figure, "caught", bool(first))
+    return check(f"one bit flipped in {place}", figure, "caught", bool(first))
 
 
 def transfer() -> bool:

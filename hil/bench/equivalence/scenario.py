@@ -42,7 +42,7 @@ def from_power_up(hardware: Hardware, host: BusHost | UartHost, *, cycles: int, 
     with suppress(OutOfClocksError):
         s.wait(1)
         s.reach(Goal.RESET_HIGH)
-        s.read("status")
+        s.read("status", "identity")
         s.wait(1)
         if isinstance(host, UartHost):
             _corrupt_frames(s)
