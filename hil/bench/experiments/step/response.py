@@ -1,56 +1,50 @@
-"""Steps in the reference's phase and frequency.
+"""One recorded step, beside its prediction.
 
 The output, averaged over a few readings, may leave its predicted course by ::
 
     tolerance = share × (the largest phase error) + rounding
 
 The share is the DUT's own, plus what the step's size does to the loop's gain. The rounding is the part that
-the core's steps in time have in the output; see `_rounding_s`.
+the core's steps in time have in the output; see `rounding_s`.
 """
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 
 from hil.bench import stimulus
-from hil.bench.acquisition import AFTER, BEFORE, COMMAND, Acquisition, Recorder
-from hil.bench.benchfile import Bench
+from hil.bench.acquisition import AFTER, BEFORE, COMMAND, Acquisition
 from hil.bench.board import NOT_FOLLOWING
 from hil.bench.dut import Dut
-from hil.bench.errors import BenchError, DutError, require_range
+from hil.bench.errors import DutError
 from hil.bench.estimation import sensitivity
 from hil.bench.estimation.loop_fit import LoopFit, fit_step
-from hil.bench.estimation.rounding import standing_angle, standing_step_s
+from hil.bench.estimation.rounding import standing_angle
 from hil.bench.estimation.smoothing import running_mean
 from hil.bench.estimation.unwrapping import coherence, stays_on, unwrapped_about
-from hil.bench.experiments.base import Experiment, ExperimentPlan
-from hil.bench.rates import GUIDED_REACH, slope_to_follow, wraps_fast
-from hil.bench.results import NOT_LISTED, Check, Result, times_text, within
-from hil.bench.session import BenchSession
+from hil.bench.experiments.step.sizes import (
+    MOST_SINE_RAD,
+    SIGMAS,
+    course_after,
+    largest_swing,
+    modal_step,
+    readable_swing,
+    rounding_s,
+)
+from hil.bench.rates import slope_to_follow
+from hil.bench.results import NOT_LISTED, Check, within
 from hil.common.arrays import Floats
-from hil.common.units import with_unit
 from hil.theory import Loop
 from hil.timing import Verdict
 from rtl import Status
 
-# A swing in the output's frequency changes the update rate, and so the gains, by as much. The usual swing
-# may grow to the larger one where that is needed to lift a wide loop's step clear of the noise.
-_USUAL_SWING, _MOST_SWING, _CLEAR_OF_NOISE = 1e-3, 5e-3, 1000
-_OVERSHOOT = 1.5  # the frequency of a loop with 6 dB of peaking overshoots by about this
-_MOST_SINE_RAD = 0.5  # the largest error planned for a sine detector, whose gain is then 4 % low
-_ATTEMPTS = 24  # a generator may jump in phase by any amount as it changes frequency
-_SIGMAS = 4  # the worst of hundreds of averages is judged, so 95 % takes this many
 _AVERAGES = (0.5, 1, 2, 4, 8)  # in time constants; the shortest that is quiet enough is used
 _QUIET = 1 / 3  # of the tolerance: noise of this size adds at most as much again, which still passes
 _BAND = 0.05  # the response has settled once it stays this near its final value
 _NEAR_LIMIT = 0.9  # of the frequency limit; the oscillator's offset takes at least the rest
 _NEGLIGIBLE_JUMP = 0.2  # of a frequency step's own swing; a smaller jump is not what overloaded the loop
-_DEAD_STEPS = 4  # in a step of fewer steps of the input resolution, rounding is an eighth of it or more
-_WORTH_ADVISING, _MOST_ADVISED = 1.5, 10.0  # the factors by which advice enlarges the steps
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -107,273 +101,7 @@ class StepResponse:
     expected_error_s: Floats = field(metadata=NOT_LISTED, repr=False)
 
 
-@dataclass(frozen=True, eq=False, kw_only=True)
-class StepResult(Result):
-    """The outcome of `Step`.
-
-    Attributes
-    ----------
-    responses
-        The phase step's, then the frequency step's.
-    fit
-        After a failure, the loop that best explains the phase step; otherwise None.
-    """
-
-    experiment = "step"
-    responses: tuple[StepResponse, ...] = ()
-    fit: LoopFit | None = None
-
-
-@dataclass(frozen=True, kw_only=True)
-class Step(Experiment[StepResult]):
-    """Step the reference's phase, then its frequency, and judge the output's whole course after each.
-
-    Parameters
-    ----------
-    phase_step_s, frequency_step_ppm
-        The sizes of the two steps. By default each stands clear of the noise, as far as the loop stays
-        linear.
-    masks
-        Must be empty, since no mask applies.
-
-    Raises
-    ------
-    BenchError
-        If a setting is out of range.
-    """
-
-    phase_step_s: float | None = None
-    frequency_step_ppm: float | None = None
-
-    result_type = StepResult
-    assumes_linear_loop = True
-
-    def __post_init__(self) -> None:
-        require_range("The phase step in seconds", self.phase_step_s, 1e-12, 1e3)
-        require_range("The frequency step in ppm", self.frequency_step_ppm, 1e-6, 1e5)
-
-    def plan(self, dut: Dut, bench: Bench) -> ExperimentPlan:
-        self.require_generator(bench)
-        bandwidth_hz = dut.bandwidth_hz
-        frequency_source = stimulus.source_for_frequency_step(dut, bench, self._offset)
-        per_period = 600 if bench.counter_class.capabilities.max_rate_hz > 1000 else 40
-        wanted_hz = 1e9 if wraps_fast(dut) else per_period * bandwidth_hz
-        purpose = f"The step of a {with_unit(bandwidth_hz, 'Hz')} loop"
-        rate_hz = frequency_source.start_rate(wanted_hz, 5 * bandwidth_hz, purpose)
-        swing = _swing(dut, float(rate_hz))
-        linear_s = swing / (math.tau * bandwidth_hz)
-        phase_source, step_s = stimulus.source_for_phase_step(dut, bench, self.phase_step_s, linear_s)
-        if (offset := self._offset(frequency_source, float(rate_hz))) < frequency_source.least_frequency_step:
-            raise BenchError(
-                f"The generator's least step is {1e6 * frequency_source.least_frequency_step:.3g} ppm, and "
-                f"this one is to be {1e6 * offset:.3g} ppm. Give a larger --frequency-step."
-            )
-        self._require_readable(dut, float(rate_hz), step_s, offset)
-        if not (self.phase_step_s or self.frequency_step_ppm):
-            _require_power(dut, step_s, offset)
-        rest_s, period_s = dut.settling_s(2e-4), 1 / bandwidth_hz
-        before_s = max(2.5 * period_s, 160 / float(rate_hz))
-        after_s = max(3 * period_s, 1.5 * dut.settling_s(0.01))
-        self._require_room(before_s + after_s, rate_hz, remedy="Use a wider loop.")
-
-        def jumped(acquisition: Acquisition) -> bool:
-            return _RecordedStep(dut, acquisition).jumped
-
-        def run(session: BenchSession) -> list[Acquisition]:
-            note = stimulus.note_offset(session)
-
-            def procedure(record: Callable[..., None], size: float, recorder: Recorder) -> None:
-                note(recorder)
-                session.link.await_following()
-                session.timer.wait(rest_s)
-                record(session, recorder, size, (session.timer.slots(before_s), session.timer.slots(after_s)))
-
-            phase = partial(procedure, phase_source.step_phase, step_s)
-            frequency = partial(procedure, frequency_source.step_frequency, offset)
-            return [
-                session.acquire("phase-step", phase),
-                session.acquire("frequency-step", frequency, attempts=_ATTEMPTS, invalid=jumped),
-            ]
-
-        duration_s = 2 * (rest_s + before_s + after_s + 2.5 * dut.monitor.gate_s)
-        duration_s += 4 * stimulus.INPUT_READINGS / float(rate_hz)
-        return ExperimentPlan(rate_hz, duration_s, run, frequency_source.notes or phase_source.notes)
-
-    def _offset(self, source: stimulus.StimulusSource, rate_hz: float) -> float:
-        """The size of the frequency step, as a fraction."""
-        asked = 1e-6 * (self.frequency_step_ppm or 0)
-        return asked or min(_swing(source.dut, rate_hz), source.largest_frequency_step(rate_hz))
-
-    def _require_readable(self, dut: Dut, rate_hz: float, step_s: float, offset: float) -> None:
-        most, gain_per_s = _readable_swing(dut, rate_hz), math.tau * dut.bandwidth_hz
-        wrap = "The readings wrap around, and cannot follow so large a step. Keep"
-        if step_s * gain_per_s > most:
-            raise BenchError(f"{wrap} --phase-step under {most / gain_per_s:.2g}, or leave it out.")
-        if offset > most:
-            raise BenchError(f"{wrap} --frequency-step under {1e6 * most:.2g}, or leave it out.")
-
-    def judge(self, dut: Dut, acquisitions: list[Acquisition]) -> StepResult:
-        steps = [_RecordedStep(dut, acquisition) for acquisition in acquisitions]
-        responses = tuple(step.response() for step in steps)
-        # A step that could show nothing is no check of the device, so long as the other could.
-        judged = [step for step in steps if not step.blind] or steps
-        notes = [
-            f"The {step.kind} step is not judged. {step.why_undecided}"
-            for step in steps
-            if step not in judged
-        ]
-        verdict = Verdict.of_all(step.verdict for step in judged)
-        fit = steps[0].fit() if verdict is Verdict.FAIL else None
-        causes: list[str] = []
-        advice: dict[str, Any] = {}
-        if verdict is Verdict.FAIL:
-            causes = _faults(dut, [steps[0], *(step for step in steps[1:] if not step.jumped)])
-            if steps[0].verdict is not Verdict.FAIL and not causes:  # so its fit is no cause
-                causes.append(
-                    "Only the frequency step fails: the loop's slow part is wrong, or it met a limit."
-                )
-            causes += [fit.summary if causes else fit.cause] if fit else []
-        elif verdict is Verdict.INCONCLUSIVE:
-            undecided = [step for step in judged if step.verdict is not Verdict.PASS]
-            causes = list(dict.fromkeys(step.why_undecided for step in undecided))
-            if not (advice := _larger(dut, [step for step in undecided if not step.jumped])):
-                causes.append("No larger step suits this loop, but `measure transfer` averages for longer.")
-            elif dut.external:
-                causes.append("Take larger steps, if your PLL can follow them.")
-        usable = [step for step in steps if not step.jumped]
-        defects = sensitivity.loop_defects(dut, lambda loop: any(step.fails(loop) for step in usable))
-        shown = [response for step, response in zip(steps, responses, strict=True) if step in judged]
-        subject = "Both steps follow" if len(shown) > 1 else f"The {shown[0].kind} step follows"
-        return StepResult(
-            design=dut.design,
-            checks=tuple(map(_check, shown)),
-            causes=tuple(causes),
-            notes=tuple(notes),
-            claim=f"{subject} the prediction. After the {shown[0].kind} step: {_figures_text(shown[0])}.",
-            sensitivity=(*defects, sensitivity.LIMITS_UNSEEN, sensitivity.DELAY_UNSEEN),
-            advice=advice,
-            responses=responses,
-            fit=fit,
-        )
-
-
-def _larger(dut: Dut, undecided: list["_RecordedStep"]) -> dict[str, Any]:
-    """Larger sizes for those of the steps that can grow."""
-    advice, gain_per_s = {}, math.tau * dut.bandwidth_hz
-    for step in undecided:
-        most = _largest_swing(dut, step.rate_hz)
-        if dut.external and not dut.design.settings.loop.frequency_limit_ppm:  # so the limit is only assumed
-            most = min(_MOST_ADVISED * step.own_swing, _largest_swing(dut, step.rate_hz, limit=math.inf))
-        most = min(most, step.largest_accepted)
-        larger = most / (step.own_swing or math.nan) / _WORTH_ADVISING  # with something to spare
-        weak = sensitivity.bandwidth_defect(dut.design.continuous, partial(step.fails, larger=larger))
-        if larger >= 1 and weak.size <= sensitivity.WEAKEST:
-            name, size = (
-                ("frequency_step_ppm", 1e6 * most) if step.offset else ("phase_step_s", most / gain_per_s)
-            )
-            advice[name] = float(f"{0.95 * size:.2g}")  # so that rounding cannot take it beyond the limit
-    return advice
-
-
-def _faults(dut: Dut, steps: list["_RecordedStep"]) -> list[str]:
-    """What went wrong on the bench in a run that failed."""
-    causes = []
-    if steps[0].seen & NOT_FOLLOWING:
-        causes.append("No lock: the board dropped the reference at the phase step. Use a smaller one.")
-    if any(step.seen & Status.SATURATED or step.swing > dut.frequency_limit for step in steps):
-        causes.append("Saturation: the tuning word reached its limit. Use a smaller step.")
-    if abs(steps[0].jump_s) < _DEAD_STEPS * dut.input_resolution_s:
-        causes.append("Dead zone: the step is only a few periods of the system clock. Use a larger one.")
-    if not steps[0].followed:
-        causes.append(
-            "The output left the prediction faster than the readings, which wrap around, could follow. "
-            "`measure transfer` fits its loop."
-        )
-    return causes
-
-
-def _readable_swing(dut: Dut, rate_hz: float) -> float:
-    """The largest swing that the readings can follow. Only a step that is measured can guide them."""
-    return slope_to_follow(dut, rate_hz, dut.output_hz) * (1 if dut.external else GUIDED_REACH)
-
-
-def _largest_swing(dut: Dut, rate_hz: float, *, limit: float | None = None) -> float:
-    """The largest fractional swing in frequency that leaves the loop linear, and can be read."""
-    gain_per_s = math.tau * dut.bandwidth_hz
-    # A step holds every frequency, so an inner state of the loop filter may swing further than the output.
-    overshoot = max(_OVERSHOOT, dut.most_tuning_per_s / gain_per_s)
-    error_s = dut.linear_range_s
-    if curve := dut.detector_rad_per_s:
-        # At an angle a, the curve costs a² / 12 of the step, and rounding and noise cost their own angle n
-        # over a. The sum is least at a³ = 6 n.
-        best = (6 * curve * (dut.input_resolution_s / 2 + _SIGMAS * dut.noise_s)) ** (1 / 3)
-        error_s = max(error_s, min(best, _MOST_SINE_RAD) / curve)
-    return min(
-        _MOST_SWING,
-        stimulus.HEADROOM * (limit or dut.frequency_limit) / overshoot,
-        error_s * gain_per_s,
-        _readable_swing(dut, rate_hz) / 2,
-    )
-
-
-def _swing(dut: Dut, rate_hz: float) -> float:
-    """The swing to aim for: clear of the noise, and if possible slow enough for plain unwrapping."""
-    clear = _CLEAR_OF_NOISE * dut.noise_s * math.tau * dut.bandwidth_hz
-    usual = min(_USUAL_SWING, slope_to_follow(dut, rate_hz, dut.output_hz) / 2)
-    return min(max(clear, usual), _largest_swing(dut, rate_hz))
-
-
-def _rounding_s(dut: Dut, *, averaged: bool) -> float:
-    """How far the core's steps in time can take a correct output from the linear prediction.
-
-    The phase detector cannot tell apart phases within half a step q of its time stamps. That is all, if its
-    error is dithered and `averaged` away. If not, the level before the step may be q / 2 off, and the loop
-    passes the error after it with a gain of up to the total rise and fall of its step response. An NCO's
-    edges are then up to half their own step off as well.
-    """
-    step = _step_of(dut.design.continuous, np.linspace(0, dut.settling_s(1e-3), 2000))
-    gain, half_s = float(abs(np.diff(step)).sum()), dut.input_resolution_s / 2
-    if averaged or not dut.has_nco:
-        return max(half_s, standing_step_s(dut) / 2 * (1 + gain))
-    return half_s * (1 + gain) + dut.output_resolution_s / 2
-
-
-def _step_of(loop: Loop, time_s: Floats) -> Floats:
-    """A loop's step response as the sum of its modes, which is a hundred times quicker than `Loop.step`."""
-    closed = np.polyadd(np.multiply(loop.numerator, 1 + 1e-7), loop.denominator)  # that parts equal poles
-    poles = np.roots(closed)
-    residues = np.polyval(loop.numerator, poles) / (poles * np.polyval(np.polyder(closed), poles))
-    return (np.expm1(np.outer(np.maximum(time_s, 0), poles)) @ residues).real
-
-
-def _course(loop: Loop, time_s: Floats, jump_s: float, offset: float) -> Floats:
-    """The output's time error at evenly spaced times, after a jump in phase and a step in frequency."""
-    step = _step_of(loop, time_s)
-    return jump_s * step + offset * (np.cumsum(step) - step / 2) * (time_s[1] - time_s[0])
-
-
-def _require_power(dut: Dut, step_s: float, offset: float) -> None:
-    """Refuse steps that would pass a loop of the wrong width even with no noise. They can be no larger."""
-    if dut.external:  # its limits are only assumed, so larger steps can be advised after the run
-        return
-    loop, time_s = dut.design.continuous, np.linspace(0, 3 / dut.bandwidth_hz, 300)
-    factors = (1 + sensitivity.WEAKEST, 1 / (1 + sensitivity.WEAKEST))
-
-    def change_s(factor: float, *size: float) -> float:
-        wrong = sensitivity.widened(loop, factor)
-        return float(abs(_course(wrong, time_s, *size) - _course(loop, time_s, *size)).max())
-
-    shown_s = max(min(change_s(factor, *size) for factor in factors) for size in ((step_s, 0), (0, offset)))
-    # Fitting the step's instant and averaging the readings hide up to half of that.
-    if shown_s / 2 < _rounding_s(dut, averaged=True):
-        raise BenchError(
-            f"The largest step that {dut.design.name} can follow is {with_unit(step_s, 's')}, which is too "
-            f"few steps of its {with_unit(dut.input_resolution_s, 's')} resolution to show its bandwidth. "
-            "Use a narrower loop, a wider frequency limit or a faster clock."
-        )
-
-
-class _RecordedStep:
+class RecordedStep:
     """Compares one recorded step with its prediction, `jump * step(t - t0) + offset * ramp(t - t0)`.
 
     The host knows only roughly when its command took effect, so the instant t0 is fitted.
@@ -409,9 +137,9 @@ class _RecordedStep:
             return False
         if self.seen & NOT_FOLLOWING:
             return True
-        planned = _largest_swing(dut, self.rate_hz)
+        planned = largest_swing(dut, self.rate_hz)
         jump_s = abs(self.jump_s)
-        too_far = self.swing > min(_NEAR_LIMIT * dut.frequency_limit, _readable_swing(dut, self.rate_hz))
+        too_far = self.swing > min(_NEAR_LIMIT * dut.frequency_limit, readable_swing(dut, self.rate_hz))
         too_far |= jump_s > max(2 * dut.linear_range_s, planned / self._gain_per_s)
         too_far |= bool(self.seen & Status.SATURATED) and self.offset <= planned
         if dut.external and dut.monitor.gate_s:
@@ -439,7 +167,7 @@ class _RecordedStep:
         if swing <= slope_to_follow(dut, self.rate_hz, dut.output_hz) * _NEAR_LIMIT:
             return True
         # The instants are tried so closely that the prediction moves by an eighth of a period between them.
-        spacing_s = period_s / 8 / min(swing, 2 * _readable_swing(dut, self.rate_hz))
+        spacing_s = period_s / 8 / min(swing, 2 * readable_swing(dut, self.rate_hz))
         instants_s = np.arange(earliest_s, latest_s, spacing_s)
         later = np.unique(np.geomspace(1, max(6 * self.rate_hz / self._gain_per_s, 32), 48).astype(int))
         scores = []
@@ -494,25 +222,25 @@ class _RecordedStep:
         # (θ² + θa + a² / 3) / 2. The error after a frequency step changes by as much as the loop's gain, and
         # that after a phase step by at most half as much.
         standing = standing_angle(dut, self._acquisition.facts.get("offset", 0.0))
-        angle = min(error_s * dut.detector_rad_per_s, 2 * _MOST_SINE_RAD)
+        angle = min(error_s * dut.detector_rad_per_s, 2 * MOST_SINE_RAD)
         curved = (standing**2 + standing * angle + angle**2 / 3) / 2
         curved_s = curved * error_s / (1 if self.offset else 2)
         linear_s = dut.step_tolerance(self.swing) * error_s
         quiet_s = (self._values_s - self._predicted_s)[: self._quiet]
         counts = [self._readings_in(time_constants) for time_constants in _AVERAGES]
         sigmas_s = [float(running_mean(quiet_s, count).std()) for count in counts]
-        tolerance_s = linear_s + _rounding_s(dut, averaged=True)
+        tolerance_s = linear_s + rounding_s(dut, averaged=True)
         for count, sigma_s in zip(counts, sigmas_s, strict=True):  # average no more than the noise calls for
-            if _SIGMAS * sigma_s < _QUIET * tolerance_s:
-                return count, _SIGMAS * sigma_s, tolerance_s + curved_s
+            if SIGMAS * sigma_s < _QUIET * tolerance_s:
+                return count, SIGMAS * sigma_s, tolerance_s + curved_s
         # In a wide loop the sawtooth of each rounding is too slow to average away. It is then the core's own
         # behaviour, and is allowed by its bound, which is less than it would count for as noise.
-        bound_s = _rounding_s(dut, averaged=False)
+        bound_s = rounding_s(dut, averaged=False)
         if dut.has_nco and sigmas_s[0] < bound_s / math.sqrt(3):  # the rms of a sawtooth of that height
-            rounding_s = min(bound_s, _rounding_s(dut, averaged=True) + _SIGMAS * sigmas_s[0])
+            both_s = min(bound_s, rounding_s(dut, averaged=True) + SIGMAS * sigmas_s[0])
             noise_s = math.hypot(dut.counter_noise_s, dut.design.settings.noise.reference.jitter_s or 0.0)
-            return counts[0], _SIGMAS * noise_s / math.sqrt(counts[0]), linear_s + rounding_s + curved_s
-        return counts[-1], _SIGMAS * sigmas_s[-1], tolerance_s + curved_s
+            return counts[0], SIGMAS * noise_s / math.sqrt(counts[0]), linear_s + both_s + curved_s
+        return counts[-1], SIGMAS * sigmas_s[-1], tolerance_s + curved_s
 
     @cached_property
     def _deviation_s(self) -> float:
@@ -526,17 +254,17 @@ class _RecordedStep:
         """Times about the step, the design's course at them, and how the fit can change that course."""
         loop, width_s = self._dut.design.continuous, self._limits[0] / self.rate_hz
         time_s = np.arange(-width_s, min(self._time_s[-1] - self._began_s, 250 * width_s), width_s / 4)
-        course_s = _course(loop, time_s, self.jump_s, self.offset)
+        course_s = course_after(loop, time_s, self.jump_s, self.offset)
         ways = [np.gradient(course_s, time_s)]  # another instant
         if self.offset:  # with which the jump changes, whether that was measured or is fitted
-            step = _step_of(loop, time_s)
+            step = modal_step(loop, time_s)
             ways = [ways[0] - self.offset * step] if self._applied_jump else [ways[0], step]
         return time_s, course_s, np.array(ways).T
 
     def fails(self, loop: Loop, *, larger: float = 1.0) -> bool:
         """Whether this step, or one so many times larger, would have failed a device with that loop."""
         (time_s, course_s, ways), (_, uncertainty_s, tolerance_s) = self._free, self._limits
-        change_s = _course(loop, time_s, self.jump_s, self.offset) - course_s
+        change_s = course_after(loop, time_s, self.jump_s, self.offset) - course_s
         if self.jump_s or self._applied_jump is None:  # a bare step in frequency leaves nothing to fit
             change_s = change_s - ways @ np.linalg.lstsq(ways, change_s, rcond=None)[0]
         return larger * float(abs(running_mean(change_s, 4)).max()) > tolerance_s + uncertainty_s
@@ -589,7 +317,7 @@ class _RecordedStep:
             frequency_step_ppm=1e6 * self.offset,
             rise_s=measured[0],
             overshoot=measured[1],
-            overshoot_uncertainty=_SIGMAS * noise,
+            overshoot_uncertainty=SIGMAS * noise,
             settling_s=measured[2],
             expected_rise_s=expected[0],
             expected_overshoot=expected[1],
@@ -641,25 +369,3 @@ def _rise_overshoot_settling(time_s: Floats, level: Floats) -> tuple[float, floa
     if (last := int(np.flatnonzero(~(abs(level - 1) <= _BAND)).max(initial=0))) + 1 < len(level):
         settling_s = crossing_s(last + 1, 1 + math.copysign(_BAND, level[last] - 1))
     return rise_s, max(float(level.max()) - 1, 0.0), settling_s
-
-
-def _figures_text(response: StepResponse) -> str:
-    def time(value_s: float) -> str:
-        return "never" if math.isnan(value_s) else times_text(value_s, digits=3)[0]
-
-    return (
-        f"rise {time(response.rise_s)} (predicted {time(response.expected_rise_s)}), overshoot "
-        f"{100 * response.overshoot:.1f} ± {100 * response.overshoot_uncertainty:.1f} % "
-        f"({100 * response.expected_overshoot:.1f} %), settling "
-        f"{time(response.settling_s)} ({time(response.expected_settling_s)})"
-    )
-
-
-def _check(response: StepResponse) -> Check:
-    ppm = response.frequency_step_ppm
-    size = f"{ppm:.4g} ppm" if ppm else with_unit(response.phase_step_s, "s")
-    figures_s = (response.deviation_s, response.uncertainty_s, response.tolerance_s)
-    deviation, uncertainty, tolerance = times_text(*figures_s, digits=3)
-    detail = f"{size}: at most {deviation} ± {uncertainty} from the prediction, of {tolerance} allowed"
-    figures = f"{deviation} ± {uncertainty} off its course", "", tolerance
-    return Check(f"{response.kind} step", response.verdict, f"{detail}; {_figures_text(response)}.", *figures)
