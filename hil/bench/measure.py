@@ -17,14 +17,14 @@ from hil.bench.errors import BenchError, DutError
 from hil.bench.experiments import EXPERIMENTS
 from hil.bench.experiments.base import Experiment, ExperimentPlan, R
 from hil.bench.output_frequency import FrequencyFinding, frequency_duration_s, judge_frequency, read_frequency
-from hil.bench.provenance import Provenance
+from hil.bench.provenance import Provenance, loop_text
 from hil.bench.rates import start_rate
 from hil.bench.results import Check, Result
 from hil.bench.session import BenchSession, open_session
 from hil.bench.startup import bring_to_lock, go_on_at
 from hil.bench.store import RunFolder
 from hil.bench.virtual.bench import reachable
-from hil.common.units import counted, with_unit
+from hil.common.units import counted
 from hil.fixed import Design
 from hil.timing import Verdict
 
@@ -294,15 +294,12 @@ def _labelled(result: R, dut: Dut, notes: list[str], provenance: Provenance, *, 
 
 def _present_provenance(dut: Dut, settings: Mapping[str, str]) -> Provenance:
     """Describe a run that begins now, given `BenchSession.settings`."""
-    table, figures = dut.design.settings.loop, dut.design.continuous.figures()
-    bandwidth = with_unit(figures.bandwidth_hz, "Hz")
-    loop = f"{table.kind}, bandwidth {bandwidth}, peaking {figures.peaking_db:.3g} dB"
     return Provenance(
         reference_hz=float(dut.reference_hz),
         output_hz=float(dut.output_hz),
         system_hz=None if dut.external else float(dut.design.config.system_hz),
         compare_hz=None if dut.external else float(dut.compare_hz),
-        loop=loop if table.detector == "linear" else f"{loop}, {table.detector.value} detector",
+        loop=loop_text(dut.design),
         counter=settings["counter"],
         generator=settings.get("generator"),
         identity=settings.get("identity"),

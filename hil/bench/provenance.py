@@ -5,6 +5,9 @@ from dataclasses import dataclass, fields
 from fractions import Fraction
 from typing import Any
 
+from hil.common.units import with_unit
+from hil.fixed import Design
+
 
 @dataclass(frozen=True, kw_only=True)
 class Provenance:
@@ -43,6 +46,14 @@ class Provenance:
     revision: int | None = None
     date: str | None = None
     version: str | None = None
+
+
+def loop_text(design: Design) -> str:
+    """The kind and figures of the loop that a design asks for."""
+    table, figures = design.settings.loop, design.continuous.figures()
+    bandwidth = with_unit(figures.bandwidth_hz, "Hz")
+    loop = f"{table.kind}, bandwidth {bandwidth}, peaking {figures.peaking_db:.3g} dB"
+    return loop if table.detector == "linear" else f"{loop}, {table.detector.value} detector"
 
 
 def stored_provenance(stored: Mapping[str, Any]) -> Provenance:

@@ -62,6 +62,14 @@ def roughly(value: float, unit: str) -> str:
     return with_unit(float(f"{value:.3g}"), unit)
 
 
+def rounded_up(value: float) -> float:
+    """To two significant digits, for a bound or advice that must never be less than what was found."""
+    if not 0 < value < math.inf:
+        return value
+    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
+    return float(f"{math.ceil(value / unit - 1e-9) * unit:.2g}")
+
+
 def counted(count: int, noun: str) -> str:
     """A count with its noun, such as "1 gap" or "1,200 gaps"."""
     return f"{count:,} {noun}{'' if count == 1 else 's'}"

@@ -5,6 +5,7 @@ from datetime import datetime
 from pathlib import Path
 
 from hil.bench import Characterisation, Provenance, Result, TransferResult
+from hil.bench.provenance import loop_text
 from hil.common.units import prefixed, with_unit
 from hil.fixed import Design
 from hil.report.experiment_plots import add_plots
@@ -32,13 +33,6 @@ def _date(stored: str | None) -> str | None:
         return stored
 
 
-def _loop_text(design: Design) -> str:
-    """The kind and figures of the loop that a design asks for."""
-    figures = design.continuous.figures()
-    bandwidth = with_unit(figures.bandwidth_hz, "Hz")
-    return f"{design.settings.loop.kind}, bandwidth {bandwidth}, peaking {figures.peaking_db:.3g} dB"
-
-
 def _add_provenance(page: Page, made: Provenance, *, external: bool, design: Design | None) -> None:
     rows = [("reference", _hertz(made.reference_hz)), ("output", _hertz(made.output_hz))]
     if external:
@@ -51,7 +45,7 @@ def _add_provenance(page: Page, made: Provenance, *, external: bool, design: Des
             ("gateware revision", None if made.revision is None else str(made.revision)),
         ]
     if design:  # the two differ when a stored run is judged against another design
-        rows += [("loop planned for", made.loop), ("judged against", f"{design.name}: {_loop_text(design)}")]
+        rows += [("loop planned for", made.loop), ("judged against", f"{design.name}: {loop_text(design)}")]
     rows += [
         ("counter", made.counter),
         # A run that recorded its version recorded every instrument that it used.

@@ -98,9 +98,3 @@ def least_noise(
 def factor_text(factor: float) -> str:
     """A ratio to two digits, or to three if it is near 1."""
     return f"{float(f'{factor:.{3 if 1 < factor < 2 else 2}g}'):g}"
-
-
-def rounded_up(value: float) -> float:
-    """A value for advice, rounded up to two digits."""
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.ceil(value / unit) * unit:.2g}")

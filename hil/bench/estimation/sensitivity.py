@@ -20,7 +20,7 @@ import numpy as np
 
 from hil.bench.dut import Dut
 from hil.bench.results import Check, Defect
-from hil.common.units import with_unit
+from hil.common.units import rounded_up, with_unit
 from hil.theory import Loop
 from hil.timing import Verdict
 
@@ -51,14 +51,6 @@ def least_caught(caught: Callable[[float], bool], largest: float = _LARGEST) -> 
         middle = math.sqrt(low * size)
         low, size = (low, middle) if caught(middle) else (middle, size)
     return size
-
-
-def rounded_up(value: float) -> float:
-    """To two significant digits, so that what is stated is never better than what was found."""
-    if not 0 < value < math.inf:
-        return value
-    unit = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return float(f"{math.ceil(value / unit - 1e-9) * unit:.2g}")
 
 
 def widened(loop: Loop, factor: float) -> Loop:

@@ -23,7 +23,6 @@ from hil.bench.estimation.scatter import (
     least_noise,
     readings_check,
     rms_factor,
-    rounded_up,
     tdev_gain,
 )
 from hil.bench.experiments.base import Experiment, ExperimentPlan
@@ -31,7 +30,7 @@ from hil.bench.rates import start_rate
 from hil.bench.results import NOT_LISTED, Check, Defect, Result, holds, times_text
 from hil.bench.session import REFERENCE, BenchSession
 from hil.common.arrays import Floats
-from hil.common.units import DAY_S, PPM, with_unit
+from hil.common.units import DAY_S, PPM, rounded_up, with_unit
 from hil.fixed import Source, Stimulus
 from hil.timing import MaskResult, Quantity, Record, Verdict, detrend, statistic
 from hil.timing.record import bridged

@@ -25,7 +25,6 @@ from hil.bench.estimation.scatter import (
     averaged_edges,
     build_out_noise_s,
     passed_noise_s,
-    rounded_up,
 )
 from hil.bench.estimation.smoothing import ITU_FILTER_HZ, running_mean
 from hil.bench.experiments.base import Experiment, ExperimentPlan
@@ -35,7 +34,7 @@ from hil.bench.session import REFERENCE, BenchSession
 from hil.bench.startup import set_start_rate
 from hil.bench.stimulus import reference_interval_s
 from hil.common.arrays import Floats
-from hil.common.units import with_unit
+from hil.common.units import rounded_up, with_unit
 from hil.fixed import Stimulus
 from hil.timing import MaskResult, Quantity, Record, Verdict
 from hil.timing.record import bridged

@@ -29,7 +29,7 @@ from hil.bench.experiments.sweep import Sweep, check_sweep, plan_sweep
 from hil.bench.results import Check, Defect, Result, times_text, within
 from hil.bench.session import BenchSession
 from hil.bench.stimulus import monitor_met
-from hil.common.units import listed, with_unit
+from hil.common.units import listed, rounded_up, with_unit
 from hil.theory import Loop
 from hil.timing import Mask, MaskResult, Quantity, Verdict, judge_tolerance
 from rtl import Status
@@ -183,7 +183,7 @@ class Tolerance(Experiment[ToleranceResult]):
         sweep = plan_sweep(dut, bench, self.range_hz, self.points_per_decade)
         if (eye_s := self._eye_s(sweep)) < (least_s := _least_eye_s(dut)):
             reason = f"An eye of {with_unit(eye_s, 's')} is too near the output's own jitter."
-            if (wider_s := sensitivity.rounded_up(1.01 * least_s)) > _release_error_s(dut):
+            if (wider_s := rounded_up(1.01 * least_s)) > _release_error_s(dut):
                 raise BenchError(f"{reason} A wider one would lose lock, so raise [lock] release_s.")
             raise AdvisedRefusal(reason, {"eye_s": wider_s})
         seconds = max(_GATES * dut.monitor.gate_s, _PERIODS / dut.bandwidth_hz)
@@ -509,7 +509,7 @@ def _limit_defects(dut: Dut, judged: list[_Search]) -> Iterator[Defect]:
         limits.append(("reference tolerance", "monitor", dut.monitor.rejected_offset))
     for name, key, designed in limits:
         for way, sign, beyond in (("narrower", -1, "less"), ("wider", 1, "more")):
-            size = sensitivity.rounded_up(sensitivity.least_caught(partial(caught, key, sign), largest=1e4))
+            size = rounded_up(sensitivity.least_caught(partial(caught, key, sign), largest=1e4))
             ppm = 1e6 * designed
             least = f"A {name} of {with_unit(ppm * (1 + size) ** sign, 'ppm')} or {beyond}"
             sentence = f"{least}, for the design's {with_unit(ppm, 'ppm')}."

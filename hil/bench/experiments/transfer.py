@@ -23,7 +23,7 @@ from hil.bench.experiments.sweep import FEWEST_READINGS, Sweep, check_sweep, pla
 from hil.bench.results import Check, Result, within
 from hil.bench.session import BenchSession
 from hil.bench.stimulus import note_offset
-from hil.common.units import listed, with_unit
+from hil.common.units import listed, rounded_up, with_unit
 from hil.theory import Loop
 from hil.timing import Quantity, Verdict, judge_transfer
 from rtl import Status
@@ -218,7 +218,7 @@ class _Response(Experiment[T]):
             )
             # A wider tolerance is planned with fewer readings, whose noise takes its own share of it.
             needed = needs[near] / math.sqrt(1 - (COVERAGE / _AIM / _DECIDABLE) ** 2)
-            if (needed_db := sensitivity.rounded_up(self._tolerance_db(dut) * needed)) > _WIDEST_DB:
+            if (needed_db := rounded_up(self._tolerance_db(dut) * needed)) > _WIDEST_DB:
                 raise BenchError(f"{reason} Use a narrower loop, a wider frequency limit or a faster clock.")
             raise AdvisedRefusal(reason, {"tolerance_db": needed_db})
         why = tones[int(np.argmax(needs))].limited_by
@@ -373,7 +373,7 @@ class _Response(Experiment[T]):
         # A run is planned for a sigma of its tolerance over _AIM, so its bars and its errors take up to six
         # of those. A tone that cannot be made that quiet keeps its bars, and errs by up to twice as much.
         needed = float(np.maximum(errors / (1 - 6 / _AIM), (1 + FAIL_FACTOR) * uncertainties).max())
-        needed_db = sensitivity.rounded_up(needed * self._tolerance_db(dut))
+        needed_db = rounded_up(needed * self._tolerance_db(dut))
         return cause, {"tolerance_db": needed_db} if needed_db <= _WIDEST_DB and not at_fault else {}
 
 

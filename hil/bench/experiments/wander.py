@@ -27,7 +27,6 @@ from hil.bench.estimation.scatter import (
     noise_of,
     readings_check,
     rms_factor,
-    rounded_up,
     tdev_gain,
     unit_noise,
 )
@@ -37,7 +36,7 @@ from hil.bench.rates import start_rate
 from hil.bench.results import NOT_LISTED, Check, Defect, Result, holds, times_text
 from hil.bench.session import BenchSession
 from hil.common.arrays import Floats
-from hil.common.units import with_unit
+from hil.common.units import rounded_up, with_unit
 from hil.timing import Quantity, Record, Verdict, detrend, statistic
 from rtl import LockState, Status
 

@@ -1,8 +1,9 @@
 import numpy as np
 import pytest
 
-from hil.bench.estimation.scatter import rms_factor, rounded_up, tdev_gain
+from hil.bench.estimation.scatter import rms_factor, tdev_gain
 from hil.bench.estimation.smoothing import filter_gain, filtered
+from hil.common.units import rounded_up
 from hil.timing import Record, statistic
 
 TIME_S = np.arange(20_000) / 100
