@@ -8,7 +8,7 @@ from functools import cache, cached_property
 import numpy as np
 
 from hil.common.arrays import Floats
-from hil.common.units import PPM, roughly
+from hil.common.units import PPM, roughly, rounded_up
 from hil.fixed.schema import Settings
 from hil.fixed.synthesis.conditions import Conditions
 from hil.fixed.synthesis.detectors import DetectorDesign
@@ -62,12 +62,6 @@ class LockPrediction:
     hold_in_ppm: float
     hold_in_set_by: str
     phase_error_rms_s: float
-
-
-def rounded_up(value: float) -> str:
-    """A value for a remedy, to two digits and never less than it is."""
-    step = 10.0 ** (math.floor(math.log10(value)) - 1)
-    return f"{math.ceil(value / step - 1e-9) * step:.6g}"
 
 
 def waiting_s(config: CoreConfig, period_s: float) -> float:
@@ -277,7 +271,7 @@ class Locking:
             yield (
                 f"The reference will be rejected. {self._off_frequency}, with {noise / PPM:.2g} ppm rms of "
                 f"noise in a validation time, and the monitor accepts {accept / PPM:.3g} ppm. "
-                f"Set [references] tolerance_ppm = {rounded_up(tolerance / PPM)}."
+                f"Set [references] tolerance_ppm = {rounded_up(tolerance / PPM):g}."
             )
 
     def _of_the_range(self) -> Iterator[str]:
@@ -385,16 +379,16 @@ class Locking:
             )
 
     def _wider_limit(self, needed: float) -> str:
-        limit = f"[loop] frequency_limit_ppm = {rounded_up(needed / PPM)}"
+        limit = f"[loop] frequency_limit_ppm = {rounded_up(needed / PPM):g}"
         table = self.settings.steering
         if not table and 1.1 * needed > widest_limit(self.config.system_hz / self.detector.output_hz):
             return "No frequency limit is wide enough for that."
         if not table or needed < 0.9 * self.scales.tuning_step * 2 ** (table.dac_bits - 1):
             return f"Set {limit}."
-        slope = math.copysign(float(rounded_up(2.4 * needed / PPM / table.span_v)), table.slope_ppm_per_v)
+        slope = math.copysign(rounded_up(2.4 * needed / PPM / table.span_v), table.slope_ppm_per_v)
         also = "" if self._uses_whole_dac else f" and {limit}"
         return (
-            f"The oscillator must tune by ±{rounded_up(needed / PPM)} ppm, as one would with "
+            f"The oscillator must tune by ±{rounded_up(needed / PPM):g} ppm, as one would with "
             f"[steering] slope_ppm_per_v = {slope:g}{also}."
         )
 
@@ -412,10 +406,10 @@ class Locking:
         if threshold_s > min(self.detector.peak_error_s, SLIP_LIMIT * self.scales.phase_s / 2):
             return f"The phase detector's range is too small for that, so {self._wider_detector()}."
         threshold_s = max(threshold_s, self.config.lock.threshold * self.scales.phase_s)
-        release = f" and [lock] release_s = {rounded_up(2.2 * threshold_s)}" * bool(
+        release = f" and [lock] release_s = {rounded_up(2.2 * threshold_s):g}" * bool(
             self.settings.lock.release_s
         )
-        return f"Set [lock] threshold_s = {rounded_up(threshold_s)}{release}."
+        return f"Set [lock] threshold_s = {rounded_up(threshold_s):g}{release}."
 
     def _wider_window(self) -> str:
         inputs, clock_s = self.config.inputs, float(1 / self.config.system_hz)
@@ -423,6 +417,6 @@ class Locking:
         window_s = rounded_up(needed_s + _WINDOW_DEVIATIONS * self._edge_interval_rms_s)
         # A window is under half a period, and must leave time for the update before it.
         spare = inputs.divider * inputs.period_cycles - Datapath.of(self.config).busy_cycles
-        if inputs.monitor and float(window_s) < min(inputs.period_cycles // 2 - 1, spare) * clock_s:
-            return f"Set [references] window_s = {window_s}."
+        if inputs.monitor and window_s < min(inputs.period_cycles // 2 - 1, spare) * clock_s:
+            return f"Set [references] window_s = {window_s:g}."
         return "No window is wide enough, so use a slower reference or a cleaner one."

@@ -4,10 +4,9 @@ import math
 from collections.abc import Iterator
 from fractions import Fraction
 
-from hil.common.units import PPM
+from hil.common.units import PPM, rounded_up
 from hil.fixed.synthesis.detectors import DetectorDesign
 from hil.fixed.synthesis.frequency_plan import FrequencyPlan
-from hil.fixed.synthesis.locking import rounded_up
 from hil.fixed.synthesis.loop_filter import Scales
 from hil.fixed.synthesis.realised_loop import RealisedLoop
 from hil.fixed.synthesis.supervision import least_limit_for_fast_lock, steered_tolerance
@@ -73,7 +72,7 @@ def _of_the_monitor(plan: FrequencyPlan, inputs: Inputs) -> Iterator[str]:
             yield (
                 f"Until the monitor rejects it, a bad reference can pull the output by {pull / PPM:.0f} ppm, "
                 f"against a tolerance of {table.tolerance_ppm:g} ppm. To prevent it, set "
-                f"[loop] frequency_limit_ppm = {rounded_up(_LIMIT_TOLERANCES * least / PPM)}."
+                f"[loop] frequency_limit_ppm = {rounded_up(_LIMIT_TOLERANCES * least / PPM):g}."
             )
 
 
