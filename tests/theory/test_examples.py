@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from bs4 import BeautifulSoup
 
 from hil import theory
 from hil.theory import Loop
@@ -40,7 +41,7 @@ def test_examples_reproduce_their_papers(name, tmp_path, monkeypatch):
     monkeypatch.setattr(sys, "argv", [name, str(tmp_path / "new")])
     runpy.run_path(str(ROOT / "examples" / f"{name}.py"), run_name="__main__")
     html = (tmp_path / "new" / f"{name}.html").read_text(encoding="utf-8")
-    assert set(EXPECTED[name]) <= set(re.findall(r">([^<>]+)</td>", html))
+    assert set(EXPECTED[name]) <= {cell.get_text() for cell in BeautifulSoup(html, "html.parser")("td")}
     assert html.count("<img") >= 4
 
 
