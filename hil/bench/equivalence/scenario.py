@@ -42,9 +42,10 @@ def from_power_up(hardware: Hardware, host: BusHost | UartHost, *, cycles: int, 
     with suppress(OutOfClocksError):
         s.wait(1)
         s.reach(Goal.RESET_HIGH)
-        s.read("status", "identity")
+        s.read("status")
         s.wait(1)
         if isinstance(host, UartHost):
+            s.read("identity")  # The UART is so slow that the run may end before the first round reads it.
             _corrupt_frames(s)
         for episode in (_bypass, _rewrite_coefficients, _saturate_and_wrap, _stray_edges):
             episode(s)
