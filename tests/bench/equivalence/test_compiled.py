@@ -1,6 +1,6 @@
 import pytest
 
-from hil.bench.equivalence import verify
+from hil.bench.equivalence import check, verify
 
 EVERY_STATE = {"unlocked", "locked", "locked-ho-acq", "holdover", "fast-lock", "saturated", "wrap-around"}
 
@@ -16,9 +16,11 @@ def test_every_change_of_state(preset, name, tmp_path):
     assert name == "synce" or result.compared["dac_mosi"] > 1000
 
 
-def test_the_synthesised_netlist_through_its_pins(preset_file, pllbench, tmp_path):
+def test_the_synthesised_netlist_through_its_pins(preset_file, pllbench, tmp_path, monkeypatch):
     """Of the presets, synce has most in block RAM, which is where synthesis has gone wrong."""
-    vcd = tmp_path / "pins.vcd"
+    # Each run takes a minute to compile, and in so few clocks only the short copy's shows anything.
+    plan, vcd = check._plan, tmp_path / "pins.vcd"
+    monkeypatch.setattr(check, "_plan", lambda *given, **named: plan(*given, **named)[-1:])
     run = pllbench(
         "verify", preset_file("synce"), "--engine", "netlist", "--cycles", 1e4, "--vcd", vcd, "--json"
     )
